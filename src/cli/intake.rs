@@ -1,0 +1,130 @@
+//! What `push` and `run` share: reading observation files, and reporting what became of each row.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::terminal;
+use crate::daemon::Tally;
+use crate::error::{Error, Kind, Result, bail, error};
+use crate::formats::observations::{self, Report};
+
+#[derive(Args)]
+pub struct Files {
+    /// Observation files: CSV with time, value, sigma and a place
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+
+    /// The longest run of empty windows to cross on the way to the latest row [default: 200]
+    #[arg(long, value_name = "N")]
+    pub max_empty_windows: Option<u32>,
+}
+
+/// Rows in a batch. With the longest valid names, a batch is still well under the request limit.
+pub const BATCH: usize = 5000;
+
+/// Refusals that are printed; the rest are only counted.
+const SHOWN: u64 = 1000;
+
+/// The account of the rows so far.
+pub struct Intake<'a> {
+    files: &'a Files,
+    /// For each row, its file and its line.
+    origins: Vec<(usize, u64)>,
+    judged: usize,
+    /// Accepted, corrected, duplicate, missing, late and refused.
+    counts: [u64; 6],
+    /// The latest row's cycle, and the row.
+    latest: Option<(u64, usize)>,
+}
+
+impl Files {
+    /// Reads every file to its end, so that a row that cannot be parsed stops everything.
+    pub fn read(&self) -> Result<(Intake<'_>, Vec<Report>)> {
+        let (mut origins, mut reports) = (Vec::new(), Vec::new());
+        for (file, path) in self.files.iter().enumerate() {
+            for (line, report) in observations::read(path)? {
+                origins.push((file, line));
+                reports.push(report);
+            }
+        }
+        Ok((Intake { files: self, origins, judged: 0, counts: [0; 6], latest: None }, reports))
+    }
+}
+
+impl Intake<'_> {
+    fn origin(&self, row: usize) -> String {
+        self.origins.get(row).map_or_else(String::new, |&(file, line)| {
+            format!("{} line {line}", self.files.files[file].display())
+        })
+    }
+
+    /// Takes in the answer to the next batch.
+    pub fn record(&mut self, tally: &Tally) {
+        for refusal in tally.refusals.iter().take(SHOWN.saturating_sub(self.counts[5]) as usize) {
+            terminal::note(format_args!(
+                "refused: {}: {}",
+                self.origin(self.judged + refusal.position as usize),
+                refusal.reason
+            ));
+        }
+        let latest = tally.latest.map(|latest| (latest.cycle as u64, self.judged + latest.position as usize));
+        self.latest = self.latest.max(latest);
+        let counts = [
+            tally.accepted_count,
+            tally.corrected_count,
+            tally.duplicate_count,
+            tally.missing_count,
+            tally.late_count,
+            tally.refused_count,
+        ];
+        self.counts.iter_mut().zip(counts).for_each(|(total, count)| *total += count as u64);
+        self.judged += (counts.iter().sum::<i32>() - tally.corrected_count) as usize;
+    }
+
+    pub fn judged(&self) -> usize {
+        self.judged
+    }
+
+    pub fn summarise(&self) {
+        let [accepted, corrected, duplicate, missing, late, refused] = self.counts;
+        let corrections =
+            if corrected > 0 { format!(" ({corrected} as corrections)") } else { String::new() };
+        terminal::note(format_args!(
+            "{accepted} accepted{corrections}, {duplicate} duplicate, {missing} missing, {late} late, {refused} refused"
+        ));
+    }
+
+    /// The cycle that holds the latest row.
+    pub fn last_cycle(&self) -> Option<u64> {
+        self.latest.map(|(cycle, _)| cycle)
+    }
+
+    pub fn max_empty_windows(&self) -> u64 {
+        self.files.max_empty_windows.unwrap_or(200).into()
+    }
+
+    /// Adds the latest row to an error about a run of empty windows.
+    pub fn blame_latest(&self, cause: Error) -> Error {
+        match self.latest {
+            Some((_, row)) if cause.kind == Kind::OutOfRange => error!(
+                OutOfRange,
+                "{}: this row is the latest, and its time is probably wrong: {cause}; correct it, or raise --max-empty-windows",
+                self.origin(row)
+            ),
+            _ => cause,
+        }
+    }
+
+    /// Fails if any row was refused.
+    pub fn verdict(&self) -> Result<()> {
+        match self.counts[5] {
+            0 => Ok(()),
+            refused if refused > SHOWN => bail!(
+                Invalid,
+                "{refused} rows were refused, the first {SHOWN} of them shown above; the rest were kept"
+            ),
+            refused => bail!(Invalid, "{refused} of {} rows refused; the rest were kept", self.judged),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! Arguments in, tables and files out. Data goes to standard output, all else to standard error.
+
+mod check;
+mod client;
+mod demo;
+mod intake;
+mod push;
+mod query;
+mod run;
+mod serve;
+mod status;
+mod terminal;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::error::{Kind, Result};
+use crate::system::System;
+
+/// Always-on data assimilation: push observations, get analyses and forecasts.
+#[derive(Parser)]
+#[command(name = "varcast", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+
+    #[command(flatten)]
+    logging: terminal::Logging,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Stream simulated Lorenz-96 observations through a daemon, and show the errors
+    Demo(demo::Demo),
+    /// Run the daemon
+    Serve(serve::Serve),
+    /// Show the daemon's systems; exits 0 when it is serving
+    Status(status::Status),
+    /// Send observation files to the daemon
+    Push(push::Push),
+    /// Close the windows that end by a time, and wait for their analyses
+    Advance(push::Advance),
+    /// Print the latest analysis, or stored ones, as CSV
+    Analysis(query::Analysis),
+    /// Print a forecast from the latest analysis as CSV
+    Forecast(query::Forecast),
+    /// Assimilate observation files without a daemon
+    Run(run::Run),
+    /// Load a system file, and test its adjoints and linearisations
+    Check(check::Check),
+}
+
+#[derive(Args)]
+struct Overrides {
+    /// Replace a key of the system file, such as method.inflation=1.05; no value removes the key
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+#[derive(Args)]
+struct SystemFile {
+    /// The system file
+    #[arg(value_name = "SYSTEM.toml")]
+    path: PathBuf,
+
+    #[command(flatten)]
+    overrides: Overrides,
+}
+
+impl SystemFile {
+    fn load(&self) -> Result<System> {
+        System::load(&self.path, &self.overrides.set)
+    }
+}
+
+/// Runs the `varcast` command with this process's arguments.
+pub fn main() -> ExitCode {
+    match dispatch(Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader of the output has seen enough, as `head` does.
+        Err(error) if error.kind == Kind::Cancelled => ExitCode::SUCCESS,
+        Err(error) => {
+            terminal::note(format_args!("error: {error}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(Arguments { command, logging }: Arguments) -> Result<()> {
+    // The daemon's log settings may also come from its file.
+    if !matches!(command, Command::Serve(_)) {
+        logging.start()?;
+    }
+    match command {
+        Command::Demo(demo) => block_on(demo.run()),
+        Command::Serve(serve) => block_on(serve.run(logging)),
+        Command::Status(status) => block_on(status.run()),
+        Command::Push(push) => block_on(push.run()),
+        Command::Advance(advance) => block_on(advance.run()),
+        Command::Analysis(analysis) => block_on(analysis.run()),
+        Command::Forecast(forecast) => block_on(forecast.run()),
+        Command::Run(run) => on_compute_pool(|| run.run()),
+        Command::Check(check) => check.run(),
+    }
+}
+
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(work);
+    // Dropping the runtime would wait for a forecast that nobody will read.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Parallel loops start much faster from inside the pool than from outside it.
+fn on_compute_pool(work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+    rayon::scope(|_| work())
+}

@@ -1,0 +1,135 @@
+//! `varcast run`: the daemon's cycles, from files to files.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::intake::{BATCH, Files};
+use super::{SystemFile, terminal};
+use crate::cycle::{Lead, refuse_long_gap};
+use crate::daemon::Tally;
+use crate::error::{Context, Result};
+use crate::formats::states::StateWriter;
+use crate::formats::time::Period;
+use crate::method::cache::{Cache, InMemory};
+use crate::method::{Diagnostics, Estimate};
+use crate::observation::{Identity, Observation};
+use crate::store::Fate;
+
+#[derive(Args)]
+pub struct Run {
+    #[command(flatten)]
+    system: SystemFile,
+
+    #[command(flatten)]
+    files: Files,
+
+    /// Where to write analysis.csv, cycles.csv and forecast.csv
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+
+    /// Also forecast this far from the last analysis, such as 6h
+    #[arg(long, value_name = "SPAN")]
+    lead: Option<Period>,
+}
+
+/// The observations that stand in each cycle.
+type Windows = BTreeMap<u64, BTreeMap<Identity, Observation>>;
+
+impl Run {
+    pub fn run(self) -> Result<()> {
+        let system = self.system.load()?;
+        let (mut intake, reports) = self.files.read()?;
+        let (mut windows, mut reports) = (Windows::new(), reports.into_iter());
+        while reports.len() > 0 {
+            let mut store = |new: Observation| match windows
+                .entry(system.schedule.cycle_of(new.step))
+                .or_default()
+                .insert(new.identity.clone(), new.clone())
+            {
+                None => Fate::Accepted,
+                Some(old) if old == new => Fate::Duplicate,
+                Some(_) => Fate::Corrected,
+            };
+            intake.record(&Tally::of(&system, reports.by_ref().take(BATCH).map(Ok), |valid| {
+                Ok(valid.into_iter().map(&mut store).collect())
+            })?);
+        }
+        intake.summarise();
+        let cycles = intake.last_cycle().map_or(0, |last| last + 1);
+        let next_observed = |cycle| Ok(windows.range(cycle..).next().map(|(&cycle, _)| cycle));
+        refuse_long_gap(0, cycles, intake.max_empty_windows(), next_observed)
+            .map_err(|cause| intake.blame_latest(cause))?;
+        if let Some(lead) = self.lead {
+            system.schedule.lead_steps(cycles * system.schedule.window, Lead::Period(lead)).at("--lead")?;
+        }
+
+        std::fs::create_dir_all(&self.out).at(self.out.display())?;
+        let create = |name: &str| File::create(self.out.join(name)).at(self.out.join(name).display());
+        // A forecast from an earlier run would pass for this one's.
+        let _none_is_fine = std::fs::remove_file(self.out.join("forecast.csv"));
+        let labels = system.problem.grid.labels(&(0..system.problem.size()).collect::<Vec<_>>());
+        let write = |writer: &mut StateWriter<File>, estimate: &Estimate| {
+            writer
+                .write(system.schedule.time(estimate.step)?, &labels, &estimate.mean, &estimate.std)
+                .at(self.out.display())
+        };
+        let (mut analyses, mut log) =
+            (StateWriter::new(create("analysis.csv")?), csv::Writer::from_writer(create("cycles.csv")?));
+        log.write_record(
+            ["cycle", "time"].into_iter().chain(columns(&Diagnostics::default()).map(|column| column.0)),
+        )?;
+        let (cache, mut checkpoint) = (InMemory::default(), system.problem.first_checkpoint());
+        let bar = terminal::progress(cycles, "cycles");
+        for cycle in 0..cycles {
+            let observations = windows.remove(&cycle).unwrap_or_default().into_values().collect();
+            let analysis = system.run(cycle, &checkpoint, observations, &cache)?;
+            analysis.estimates.iter().try_for_each(|estimate| write(&mut analyses, estimate))?;
+            let first = [
+                cycle.to_string(),
+                system.schedule.time(*system.schedule.steps_of(cycle).end())?.to_string(),
+            ];
+            log.write_record(first.into_iter().chain(columns(&analysis.diagnostics).map(|column| column.1)))?;
+            checkpoint = analysis.checkpoint;
+            cache.retain(&checkpoint.cached)?;
+            bar.inc(1);
+        }
+        analyses.finish().and(log.flush().map_err(Into::into)).at(self.out.display())?;
+        if let Some(lead) = self.lead {
+            let mut forecast = StateWriter::new(create("forecast.csv")?);
+            system
+                .forecast(cycles, &checkpoint, Lead::Period(lead), &mut |estimate| {
+                    write(&mut forecast, &estimate)
+                })
+                .at("the forecast")?;
+            forecast.finish().at(self.out.display())?;
+        }
+        intake.verdict()
+    }
+}
+
+/// The columns of cycles.csv, by name and value.
+fn columns(diagnostics: &Diagnostics) -> impl Iterator<Item = (&'static str, String)> {
+    macro_rules! named {
+        ($($field:ident),*) => { [$((stringify!($field), diagnostics.$field.to_string())),*] };
+    }
+    named![
+        observations,
+        seconds,
+        cost_before,
+        cost_after,
+        solver,
+        outer_loops,
+        iterations,
+        hessian_products,
+        hessian_seconds,
+        stopped_short,
+        cache_hits,
+        cache_misses,
+        cache_refreshes,
+        cache_bytes
+    ]
+    .into_iter()
+}

@@ -1,0 +1,91 @@
+//! Decides whether a report is an observation, a missing value, or refused.
+
+use super::Schedule;
+use crate::error::{Result, bail};
+use crate::formats::observations::Report;
+use crate::grid::{Grid, MAX_NAME, Site};
+use crate::observation::{Identity, Observation};
+
+pub enum Admitted {
+    Observation(Observation),
+    /// There is no value. The step is there if the time has one.
+    Missing {
+        step: Option<u64>,
+    },
+}
+
+impl Admitted {
+    pub fn step(&self) -> Option<u64> {
+        match self {
+            Self::Observation(observation) => Some(observation.step),
+            Self::Missing { step } => *step,
+        }
+    }
+}
+
+/// Magnitudes up to this can be divided by each other, squared and summed without overflow.
+const LARGEST: f64 = 1e60;
+
+/// An error is the reason for a refusal.
+pub fn admit(report: Report, schedule: &Schedule, grid: &Grid) -> Result<Admitted> {
+    let Report { time, variable, place, source, value, sigma } = report;
+    if value.is_nan() {
+        return Ok(Admitted::Missing { step: schedule.step_of(time).ok() });
+    }
+    if value.abs() > LARGEST {
+        bail!(Invalid, "the value is {value:?}, and must be finite and at most {LARGEST:e} in size");
+    }
+    if sigma.is_nan() {
+        bail!(Invalid, "sigma is missing or NaN, and must be positive");
+    }
+    if sigma <= 0.0 {
+        bail!(Invalid, "sigma is {sigma}, and must be positive");
+    }
+    if !(LARGEST.recip()..=LARGEST).contains(&sigma) {
+        bail!(Invalid, "sigma is {sigma:?}, and must lie between {:.0e} and {LARGEST:e}", LARGEST.recip());
+    }
+    if [&variable, &place.station, &source].iter().any(|name| name.len() > MAX_NAME) {
+        bail!(Invalid, "a variable, station or source is longer than {MAX_NAME} bytes");
+    }
+    let (step, site) = (schedule.step_of(time)?, grid.locate(&variable, &place)?);
+    // A name outranks coordinates, which differ between reports by how they were rounded.
+    let place = match site {
+        Site::Element(element) if place.station.is_empty() || place.station == grid.station(element) => {
+            format!("#{element}")
+        }
+        Site::Between { position: [a, b], .. } if place.station.is_empty() => format!("@{a},{b}"),
+        _ => format!("={}", place.station),
+    };
+    let variable = grid.variables()[grid.site_variable(site)].clone();
+    // Adding zero turns a negative zero into a positive one, as the record would.
+    Ok(Admitted::Observation(Observation {
+        identity: Identity { time, variable, place, source },
+        step,
+        site,
+        value: value + 0.0,
+        sigma,
+    }))
+}
+
+/// Refuses to close the windows `first..end` if more than `limit` in a row are empty.
+/// `next_observed` gives the first cycle, from a given one on, that has an observation.
+pub fn refuse_long_gap(
+    first: u64,
+    end: u64,
+    limit: u64,
+    mut next_observed: impl FnMut(u64) -> Result<Option<u64>>,
+) -> Result<()> {
+    let mut from = first;
+    while end.saturating_sub(from) > limit {
+        let observed = next_observed(from)?.unwrap_or(end).min(end);
+        if observed - from > limit {
+            bail!(
+                OutOfRange,
+                "this would close {} windows in a row that have no observation, from cycle {from} on, and the limit is {limit}",
+                observed - from
+            );
+        }
+        from = observed + 1;
+    }
+    Ok(())
+}

@@ -1,0 +1,73 @@
+//! Judges and stores one batch of observations.
+
+use crate::cycle::{Admitted, admit};
+use crate::daemon::runner::Runner;
+use crate::error::Result;
+use crate::formats::observations::Report;
+use crate::observation::Observation;
+use crate::remote::v1;
+use crate::remote::v1::push_observations_response::{Latest, Refusal};
+use crate::store::Fate;
+use crate::system::System;
+
+/// What became of a batch.
+pub type Tally = v1::PushObservationsResponse;
+
+impl Tally {
+    /// Judges each report, and hands the valid ones to `store`.
+    pub fn of(
+        system: &System,
+        reports: impl Iterator<Item = Result<Report>>,
+        store: impl FnOnce(Vec<Observation>) -> Result<Vec<Fate>>,
+    ) -> Result<Self> {
+        let (mut tally, mut valid, mut latest_step) = (Self::default(), Vec::new(), None);
+        for (position, report) in (0..).zip(reports) {
+            let admitted =
+                match report.and_then(|report| admit(report, &system.schedule, &system.problem.grid)) {
+                    Ok(admitted) => admitted,
+                    Err(cause) => {
+                        tally.refusals.push(Refusal { position, reason: cause.to_string() });
+                        continue;
+                    }
+                };
+            if let Some(step) = admitted.step().filter(|&step| Some(step) > latest_step) {
+                (latest_step, tally.latest) =
+                    (Some(step), Some(Latest { position, cycle: system.schedule.cycle_of(step) as i64 }));
+            }
+            match admitted {
+                Admitted::Observation(observation) => valid.push(observation),
+                Admitted::Missing { .. } => tally.missing_count += 1,
+            }
+        }
+        tally.refused_count = tally.refusals.len() as i32;
+        for fate in store(valid)? {
+            tally.corrected_count += i32::from(fate == Fate::Corrected);
+            match fate {
+                Fate::Accepted | Fate::Corrected => tally.accepted_count += 1,
+                Fate::Duplicate => tally.duplicate_count += 1,
+                Fate::Late => tally.late_count += 1,
+            }
+        }
+        Ok(tally)
+    }
+}
+
+pub(super) fn store(runner: &Runner, observations: Vec<v1::Observation>) -> Result<Tally> {
+    let (system, reports) = (&runner.system, observations.into_iter().map(Report::try_from));
+    let tally = Tally::of(system, reports, |valid| runner.ledger.append(&valid, &system.schedule))?;
+    if let Some(first) = tally.refusals.first() {
+        tracing::warn!(
+            system = system.name,
+            refused = tally.refused_count,
+            first = first.reason,
+            "observations were refused"
+        );
+    }
+    tracing::debug!(
+        system = system.name,
+        accepted = tally.accepted_count,
+        late = tally.late_count,
+        "stored a batch"
+    );
+    Ok(tally)
+}

@@ -1,0 +1,99 @@
+//! Streams analyses and forecasts, in chunks.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Outbox, not_negative};
+use crate::daemon::blocking;
+use crate::daemon::runner::{Progress, Runner};
+use crate::error::{Result, bail, error};
+use crate::remote::v1::read_analysis_request::Steps;
+use crate::remote::{CHUNK, Wire, timestamp, v1};
+use crate::system::System;
+
+fn chunk(
+    system: &System,
+    step: u64,
+    elements: &[usize],
+    [mean, std]: [Vec<f64>; 2],
+) -> Result<Option<v1::StateChunk>> {
+    let time = Some(system.schedule.time(step)?.wire());
+    Ok(Some(v1::StateChunk {
+        time,
+        step: step as i64,
+        mean,
+        std,
+        ..system.problem.grid.labels(elements).wire()
+    }))
+}
+
+fn stored_steps(runner: &Runner, wanted: Option<Steps>) -> Result<Range<u64>> {
+    let (finished, schedule) = (runner.progress().finished, &runner.system.schedule);
+    let end = if finished == 0 { 0 } else { finished * schedule.window + 1 };
+    Ok(match wanted {
+        None if finished == 0 => bail!(
+            NotFound,
+            "system {:?} has no analysis yet; close a window with `advance`",
+            runner.system.name
+        ),
+        None => end - 1..end,
+        Some(Steps::Cycle(cycle)) => match not_negative(cycle, "cycle")? {
+            cycle if cycle < finished => {
+                *schedule.steps_of(cycle).start()..schedule.steps_of(cycle).end() + 1
+            }
+            _ => bail!(NotFound, "cycle {cycle} has not finished; {finished} cycles have"),
+        },
+        Some(Steps::TimeRange(range)) => {
+            let [from, to] = [range.start_time, range.end_time]
+                .map(|time| time.map(|time| timestamp(Some(time))).transpose());
+            let (from, to) = (from?, to?);
+            if from.zip(to).is_some_and(|(from, to)| from > to) {
+                bail!(Invalid, "the time range ends before it starts");
+            }
+            from.map_or(0, |time| schedule.ceiling(time))
+                ..to.map_or(end, |time| end.min((schedule.floor(time) + 1).max(0) as u64))
+        }
+    })
+}
+
+pub(super) async fn analysis(
+    runner: Arc<Runner>,
+    request: v1::ReadAnalysisRequest,
+    outbox: Outbox<v1::ReadAnalysisResponse>,
+) -> Result<()> {
+    let steps = stored_steps(&runner, request.steps)?;
+    blocking(move || {
+        let elements = runner.system.problem.grid.select(&request.selection.unwrap_or_default().into())?;
+        for step in steps {
+            let cycle = runner.system.schedule.cycle_of(step);
+            for elements in elements.chunks(CHUNK) {
+                let chunk =
+                    chunk(&runner.system, step, elements, runner.ledger.analysis(cycle, step, elements)?)?;
+                outbox.send_blocking(v1::ReadAnalysisResponse { chunk, cycle: cycle as i64 })?;
+            }
+        }
+        Ok(())
+    })
+    .await
+}
+
+pub(super) fn forecast(
+    runner: &Runner,
+    request: v1::ReadForecastRequest,
+    outbox: &Outbox<v1::ReadForecastResponse>,
+) -> Result<()> {
+    let (system, Progress { finished, checkpoint, .. }) = (&runner.system, runner.progress());
+    let lead = request.lead.ok_or_else(|| error!(Invalid, "give a lead"))?.try_into()?;
+    let elements = system.problem.grid.select(&request.selection.unwrap_or_default().into())?;
+    let base_time = Some(system.schedule.time(finished * system.schedule.window)?.wire());
+    system.forecast(finished, &checkpoint, lead, &mut |estimate| {
+        elements.chunks(CHUNK).try_for_each(|elements| {
+            let values = [&estimate.mean, &estimate.std]
+                .map(|values| elements.iter().filter_map(|&element| values.get(element).copied()).collect());
+            outbox.send_blocking(v1::ReadForecastResponse {
+                chunk: chunk(system, estimate.step, elements, values)?,
+                base_time,
+            })
+        })
+    })
+}

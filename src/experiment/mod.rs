@@ -1,0 +1,3 @@
+//! Experiments on simulated data.
+
+pub mod nature;

@@ -1,0 +1,78 @@
+//! Analyses and forecasts as CSV.
+
+use std::io::Write;
+
+use jiff::Timestamp;
+
+use crate::error::{Error, Result};
+
+/// What a run of state elements stands for. A list that the grid does not have is empty.
+#[derive(Clone, Debug, Default)]
+pub struct Labels {
+    pub indices: Vec<i64>,
+    pub variables: Vec<String>,
+    pub stations: Vec<String>,
+    pub x: Vec<f64>,
+    pub y: Vec<f64>,
+    pub lat: Vec<f64>,
+    pub lon: Vec<f64>,
+}
+
+impl From<csv::Error> for Error {
+    fn from(error: csv::Error) -> Self {
+        match error.into_kind() {
+            csv::ErrorKind::Io(error) => error.into(),
+            other => std::io::Error::other(format!("{other:?}")).into(),
+        }
+    }
+}
+
+pub struct StateWriter<W: Write> {
+    csv: csv::Writer<W>,
+    started: bool,
+}
+
+impl<W: Write> StateWriter<W> {
+    const FIRST_COLUMNS: [&'static str; 4] = ["time", "index", "mean", "std"];
+
+    pub fn new(out: W) -> Self {
+        Self { csv: csv::WriterBuilder::new().buffer_capacity(1 << 16).from_writer(out), started: false }
+    }
+
+    /// Writes a row per element. `std` is empty where none was computed.
+    pub fn write(&mut self, time: Timestamp, labels: &Labels, mean: &[f64], std: &[f64]) -> Result<()> {
+        let names = [("variable", &labels.variables), ("station", &labels.stations)];
+        let names = || names.into_iter().filter(|(_, list)| !list.is_empty());
+        let axes = [("x", &labels.x), ("y", &labels.y), ("lat", &labels.lat), ("lon", &labels.lon)];
+        let axes = || axes.into_iter().filter(|(_, list)| !list.is_empty());
+        if !std::mem::replace(&mut self.started, true) {
+            let more = names().map(|column| column.0).chain(axes().map(|column| column.0));
+            self.csv.write_record(Self::FIRST_COLUMNS.into_iter().chain(more))?;
+        }
+        let (time, mut integer, mut float) = (time.to_string(), itoa::Buffer::new(), ryu::Buffer::new());
+        for (i, &index) in labels.indices.iter().enumerate() {
+            self.csv.write_field(&time)?;
+            self.csv.write_field(integer.format(index))?;
+            for values in [mean, std] {
+                self.csv.write_field(values.get(i).map_or("", |&value| float.format(value)))?;
+            }
+            for (_, list) in names() {
+                self.csv.write_field(list.get(i).map_or("", String::as_str))?;
+            }
+            for (_, list) in axes() {
+                self.csv.write_field(
+                    list.get(i).filter(|value| !value.is_nan()).map_or("", |&value| float.format(value)),
+                )?;
+            }
+            self.csv.write_record(None::<&[u8]>)?;
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        if !self.started {
+            self.csv.write_record(Self::FIRST_COLUMNS)?;
+        }
+        Ok(self.csv.flush()?)
+    }
+}

@@ -1,0 +1,20 @@
+//! Vectors, matrices and solvers that know nothing of assimilation.
+//!
+//! A *block* is several vectors of one length, end to end in one slice. Nothing here lets the
+//! thread count reach a result: work is cut into pieces of fixed size, and faer runs sequentially.
+
+mod block;
+pub mod cg;
+pub mod chebyshev;
+pub mod dense;
+pub mod memory;
+pub mod parallel;
+pub mod random;
+pub mod ritz;
+pub mod scratch;
+pub mod simd;
+mod sparse;
+pub mod vector;
+
+pub use block::Block;
+pub use sparse::Sparse;

@@ -1,0 +1,25 @@
+//! How a cycle went.
+
+use serde::{Deserialize, Serialize};
+
+/// The record stores this as JSON: fields may be added, and none may be renamed. The service's
+/// `Diagnostics` message explains each.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Diagnostics {
+    pub observations: u64,
+    pub seconds: f64,
+    pub cost_before: f64,
+    pub cost_after: f64,
+    pub solver: String,
+    pub outer_loops: u64,
+    pub iterations: u64,
+    pub hessian_products: u64,
+    pub hessian_seconds: f64,
+    pub stopped_short: bool,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+    pub cache_refreshes: u64,
+    pub cache_bytes: u64,
+    pub warnings: Vec<String>,
+}

@@ -1,0 +1,117 @@
+//! The 4D-Var cost in the forcing formulation, after the control variable transform
+//! (Daužickaitė et al. 2021, sections 2 and 2.2).
+//!
+//! The control `v` has a part for the first state and, under a weak constraint, one for each step:
+//! `x₀ = x_b + B^(1/2) v₀` and `xₖ = M(xₖ₋₁) + Q^(1/2) vₖ`. Then
+//! `J(v) = ½ |v|² + ½ Σ |R^(-1/2) (yₖ - H xₖ)|²`, which needs no inverse of `B` or `Q`.
+
+use std::ops::Range;
+
+use crate::covariance::Covariance;
+use crate::error::Result;
+use crate::linalg::{Block, scratch, vector};
+use crate::model::{self, Model};
+use crate::observation::Window;
+
+pub struct Cost<'a> {
+    pub model: &'a dyn Model,
+    pub prior: &'a [f64],
+    pub background: &'a dyn Covariance,
+    /// Absent under a strong constraint.
+    pub model_error: Option<&'a dyn Covariance>,
+    pub window: &'a Window,
+    /// Where each step's observations start among the window's, and where the last end.
+    offsets: Vec<usize>,
+}
+
+/// A control, and what follows from it.
+pub struct Point {
+    pub control: Vec<f64>,
+    /// A state for each step, the first included.
+    pub trajectory: Block,
+    /// `R^(-1/2) (y - H x)`.
+    pub innovations: Vec<f64>,
+    pub cost: f64,
+}
+
+impl<'a> Cost<'a> {
+    pub fn new(
+        model: &'a dyn Model,
+        prior: &'a [f64],
+        background: &'a dyn Covariance,
+        model_error: Option<&'a dyn Covariance>,
+        window: &'a Window,
+    ) -> Self {
+        let mut offsets = vec![0];
+        for observed in &window.steps {
+            offsets.push(offsets[offsets.len() - 1] + observed.len());
+        }
+        Self { model, prior, background, model_error, window, offsets }
+    }
+
+    /// The length of a state.
+    pub fn size(&self) -> usize {
+        self.prior.len()
+    }
+
+    /// The number of states in a trajectory.
+    pub fn times(&self) -> usize {
+        self.window.steps.len()
+    }
+
+    /// The length of the control.
+    pub fn controls(&self) -> usize {
+        self.background.controls()
+            + self.model_error.map_or(0, |error| error.controls() * self.window.length())
+    }
+
+    pub fn observations(&self) -> usize {
+        self.offsets[self.times()]
+    }
+
+    /// The positions of one step's observations among the window's.
+    pub fn observed_at(&self, k: usize) -> Range<usize> {
+        self.offsets[k]..self.offsets[k + 1]
+    }
+
+    /// `forcing = D^(1/2) controls`, for `count` controls. Both hold all `count` vectors of one step
+    /// before those of the next, so that each step is a block.
+    pub fn root(&self, count: usize, controls: &[f64], forcing: &mut [f64]) {
+        let (first, later) = controls.split_at(count * self.background.controls());
+        let (to_first, to_later) = forcing.split_at_mut(count * self.size());
+        self.background.root(first, to_first);
+        match self.model_error {
+            Some(error) => error.root(later, to_later),
+            None => to_later.fill(0.0),
+        }
+    }
+
+    /// The transpose of [`Self::root`].
+    pub fn root_transpose(&self, count: usize, forcing: &[f64], controls: &mut [f64]) {
+        let (first, later) = forcing.split_at(count * self.size());
+        let (to_first, to_later) = controls.split_at_mut(count * self.background.controls());
+        self.background.root_transpose(first, to_first);
+        if let Some(error) = self.model_error {
+            error.root_transpose(later, to_later);
+        }
+    }
+
+    pub fn evaluate(&self, control: Vec<f64>) -> Result<Point> {
+        let mut trajectory = Block::zeros(self.size(), self.times());
+        if control.iter().any(|&value| value != 0.0) {
+            self.root(1, &control, &mut trajectory);
+        }
+        vector::add(trajectory.column_mut(0), 1.0, self.prior);
+        let mut stepped = scratch::take(self.size());
+        for (k, step) in (1..self.times()).zip(self.window.first_step..) {
+            model::advance(self.model, step, trajectory.column(k - 1), &mut stepped)?;
+            vector::add(trajectory.column_mut(k), 1.0, &stepped);
+        }
+        let mut innovations = vec![0.0; self.observations()];
+        for (k, observed) in self.window.steps.iter().enumerate() {
+            observed.innovations(trajectory.column(k), &mut innovations[self.observed_at(k)]);
+        }
+        let cost = (vector::dot(&control, &control) + vector::dot(&innovations, &innovations)) / 2.0;
+        Ok(Point { control, trajectory, innovations, cost })
+    }
+}

@@ -1,0 +1,180 @@
+//! The window linearised about a trajectory: the operators of every inner loop.
+
+use std::ops::{Deref, Range};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::cost::{Cost, Point};
+use crate::error::Result;
+use crate::linalg::{Block, parallel, scratch, vector};
+
+pub struct Linearised<'a> {
+    cost: &'a Cost<'a>,
+    pub point: &'a Point,
+    /// The cost's gradient at the point, `v - Gᵀ d`.
+    pub gradient: Vec<f64>,
+    products: Mutex<Products>,
+}
+
+/// Products with the Hessian, counted per vector.
+#[derive(Clone, Copy, Default)]
+pub struct Products {
+    pub count: u64,
+    pub seconds: f64,
+}
+
+impl<'a> Deref for Linearised<'a> {
+    type Target = Cost<'a>;
+
+    fn deref(&self) -> &Cost<'a> {
+        self.cost
+    }
+}
+
+impl<'a> Linearised<'a> {
+    pub fn new(cost: &'a Cost<'a>, point: &'a Point) -> Result<Self> {
+        let mut linearised = Self { cost, point, gradient: Vec::new(), products: Mutex::default() };
+        let mut gradient = vec![0.0; cost.controls()];
+        linearised.observe_adjoint(1, &mut point.innovations.clone(), &mut gradient)?;
+        vector::combine(&mut gradient, -1.0, 1.0, &point.control);
+        linearised.gradient = gradient;
+        Ok(linearised)
+    }
+
+    /// The tangent linear model from the window's step `k` to the next.
+    pub fn tangent(&self, k: usize, increments: &[f64], out: &mut [f64]) -> Result<()> {
+        self.model.tangent(
+            self.window.first_step + k as u64,
+            self.point.trajectory.column(k),
+            increments,
+            out,
+        )
+    }
+
+    pub fn adjoint(&self, k: usize, gradients: &[f64], out: &mut [f64]) -> Result<()> {
+        self.model.adjoint(self.window.first_step + k as u64, self.point.trajectory.column(k), gradients, out)
+    }
+
+    fn departures_at(&self, k: usize, count: usize) -> Range<usize> {
+        let range = self.observed_at(k);
+        count * range.start..count * range.end
+    }
+
+    /// The number of steps up to the last observed one. Later ones cannot affect a departure.
+    fn observed_times(&self) -> usize {
+        self.window.steps.iter().rposition(|observed| !observed.is_empty()).map_or(0, |last| last + 1)
+    }
+
+    /// `departures = G controls` with `G = R^(-1/2) H L⁻¹ D^(1/2)`, laid out as for [`Cost::root`].
+    pub fn observe(&self, count: usize, controls: &[f64], departures: &mut [f64]) -> Result<()> {
+        let width = count * self.size();
+        let (mut increments, mut stepped) = (scratch::take(width * self.times()), scratch::take(width));
+        self.root(count, controls, &mut increments);
+        for k in 0..self.observed_times() {
+            let (earlier, rest) = increments.split_at_mut(k * width);
+            if k > 0 {
+                self.tangent(k - 1, &earlier[(k - 1) * width..], &mut stepped)?;
+                vector::add(&mut rest[..width], 1.0, &stepped);
+            }
+            self.window.steps[k].tangent(&rest[..width], &mut departures[self.departures_at(k, count)]);
+        }
+        Ok(())
+    }
+
+    /// `controls = Gᵀ departures`. It spoils `departures`.
+    pub fn observe_adjoint(&self, count: usize, departures: &mut [f64], controls: &mut [f64]) -> Result<()> {
+        let (width, observed) = (count * self.size(), self.observed_times());
+        let mut gradients = scratch::take(width * self.times());
+        gradients[observed.saturating_sub(1) * width..].fill(0.0);
+        for k in (0..observed).rev() {
+            let (current, later) = gradients[k * width..].split_at_mut(width);
+            if k + 1 < observed {
+                self.adjoint(k, &later[..width], current)?;
+            }
+            self.window.steps[k].add_adjoint(&mut departures[self.departures_at(k, count)], current);
+        }
+        self.root_transpose(count, &gradients, controls);
+        Ok(())
+    }
+
+    /// The Hessian in control space, `I + Gᵀ G`, applied to a block.
+    ///
+    /// Its eigenvalues are at least one, and at most one per observation is larger
+    /// (Daužickaitė et al. 2021, eq. 10).
+    pub fn hessian(&self, block: &[f64], out: &mut [f64]) -> Result<()> {
+        // A group shares each read of the model and of the trajectory, while it fits in the cache.
+        let (controls, values) = (self.controls(), self.size() * self.times());
+        let group = ((1 << 17) / values).clamp(1, 8);
+        let groups = block.chunks(group * controls).zip(out.chunks_mut(group * controls));
+        let count = block.len() / controls;
+        self.counted(count, || {
+            parallel::try_each(groups, 10 * values * (count - 1), |(block, out)| {
+                self.hessian_of_group(block, out)
+            })
+        })
+    }
+
+    fn hessian_of_group(&self, block: &[f64], out: &mut [f64]) -> Result<()> {
+        let count = block.len() / self.controls();
+        let mut departures = scratch::take(count * self.observations());
+        if count == 1 {
+            self.observe(1, block, &mut departures)?;
+            self.observe_adjoint(1, &mut departures, out)?;
+        } else {
+            let mut by_step = scratch::take(block.len());
+            self.parts(count).for_each(|(column, step)| by_step[step].copy_from_slice(&block[column]));
+            self.observe(count, &by_step, &mut departures)?;
+            self.observe_adjoint(count, &mut departures, &mut by_step)?;
+            self.parts(count).for_each(|(column, step)| out[column].copy_from_slice(&by_step[step]));
+        }
+        vector::add(out, 1.0, block);
+        Ok(())
+    }
+
+    /// Where each step's part of each control lies: in a block, and in the layout of [`Cost::root`].
+    fn parts(&self, count: usize) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
+        let (all, first) = (self.controls(), self.background.controls());
+        let later = self.model_error.into_iter().flat_map(move |error| {
+            (first..all).step_by(error.controls()).map(|start| (start, error.controls()))
+        });
+        let place = |start: usize, len: usize| start..start + len;
+        [(0, first)].into_iter().chain(later).flat_map(move |(start, len)| {
+            (0..count).map(move |j| (place(j * all + start, len), place(count * start + j * len, len)))
+        })
+    }
+
+    pub fn hessian_of(&self, block: &Block) -> Result<Block> {
+        let mut out = Block::zeros(block.rows(), block.columns());
+        if !block.is_empty() {
+            self.hessian(block, &mut out)?;
+        }
+        Ok(out)
+    }
+
+    /// Books `work` as `count` products.
+    pub fn counted<T>(&self, count: usize, work: impl FnOnce() -> T) -> T {
+        let began = Instant::now();
+        let result = work();
+        let mut products = self.products.lock();
+        products.count += count as u64;
+        products.seconds += began.elapsed().as_secs_f64();
+        result
+    }
+
+    pub fn products(&self) -> Products {
+        *self.products.lock()
+    }
+
+    /// A hash that two windows of one problem share exactly when they have the same Hessian.
+    pub fn identify(&self) -> blake3::Hash {
+        let mut hasher = blake3::Hasher::new();
+        self.window.steps.iter().for_each(|observed| observed.hash_network(&mut hasher));
+        if !self.model.is_linear() {
+            hasher
+                .update(&self.window.first_step.to_le_bytes())
+                .update(bytemuck::cast_slice(&self.point.trajectory));
+        }
+        hasher.finalize()
+    }
+}

@@ -1,0 +1,65 @@
+//! `x' = M x`, with `M` from a file.
+
+use std::sync::Arc;
+
+use super::{Dynamics, Model};
+use crate::error::{Result, bail};
+use crate::formats::matrix::Entries;
+use crate::formats::settings::Table;
+use crate::grid::Grid;
+use crate::linalg::{Block, Sparse, dense};
+
+enum Linear {
+    /// `Mᵀ`, which is `M` as the file has it, row by row.
+    Dense(Block),
+    Sparse(Sparse),
+}
+
+pub fn read(table: &Table, grid: &Table) -> Result<Dynamics> {
+    let grid = Grid::read(grid)?;
+    let size = grid.size();
+    let model = table.matrix("matrix", |matrix| {
+        if (matrix.rows, matrix.columns) != (size, size) {
+            bail!(
+                Invalid,
+                "it is {} x {}, and must be {size} x {size} to fit the grid",
+                matrix.rows,
+                matrix.columns
+            );
+        }
+        Ok(match matrix.entries {
+            Entries::RowMajor(values) => Linear::Dense(Block::new(size, size, values)),
+            Entries::Triplets(triplets) => Linear::Sparse(Sparse::from_triplets(size, size, triplets)),
+        })
+    })?;
+    Ok(Dynamics { model: Arc::new(model), grid })
+}
+
+impl Model for Linear {
+    fn step(&self, step: u64, states: &[f64], out: &mut [f64]) -> Result<()> {
+        self.tangent(step, &[], states, out)
+    }
+
+    fn tangent(&self, _: u64, _: &[f64], increments: &[f64], out: &mut [f64]) -> Result<()> {
+        match self {
+            Self::Dense(transpose) => dense::apply(transpose.t(), increments, out),
+            Self::Sparse(matrix) => matrix.apply(increments, out),
+        }
+        Ok(())
+    }
+
+    fn adjoint(&self, _: u64, _: &[f64], gradients: &[f64], out: &mut [f64]) -> Result<()> {
+        match self {
+            Self::Dense(transpose) => dense::apply(transpose.view(), gradients, out),
+            Self::Sparse(matrix) => {
+                out.fill(0.0);
+                matrix.add_transpose(gradients, out);
+            }
+        }
+        Ok(())
+    }
+
+    fn is_linear(&self) -> bool {
+        true
+    }
+}

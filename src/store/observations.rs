@@ -1,0 +1,102 @@
+//! Observations in the record.
+
+use std::ops::RangeInclusive;
+
+use jiff::Timestamp;
+use rusqlite::{OptionalExtension, params};
+
+use super::Ledger;
+use crate::cycle::Schedule;
+use crate::error::{Result, error};
+use crate::grid::{Grid, Site};
+use crate::observation::{Identity, Observation};
+
+/// What became of a valid observation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Accepted,
+    Corrected,
+    Duplicate,
+    Late,
+}
+
+const VALUES: &str = "INTO observations VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13)";
+
+/// Whether the value that stands, the late one if there is one, is the same as this.
+const UNCHANGED: &str = "SELECT element IS ?9 AND x IS ?10 AND y IS ?11 AND value = ?12 AND sigma = ?13 FROM observations
+    WHERE (system, step, seconds, nanos, variable, place, source) = (?1, ?2, ?3, ?4, ?5, ?6, ?7) AND late <= ?8
+    ORDER BY late DESC LIMIT 1";
+
+impl Ledger {
+    /// Stores a batch, all or nothing. It is on disk when this returns.
+    pub fn append(&self, observations: &[Observation], schedule: &Schedule) -> Result<Vec<Fate>> {
+        self.record.write(|transaction| {
+            let closed = self.closed_in(transaction)?;
+            let mut insert = transaction.prepare_cached(&format!("INSERT OR IGNORE {VALUES}"))?;
+            let mut replace = transaction.prepare_cached(&format!("REPLACE {VALUES}"))?;
+            let mut unchanged = transaction.prepare_cached(UNCHANGED)?;
+            let store = |Observation { identity, step, site, value, sigma }: &Observation| {
+                let (Identity { time, variable, place, source }, late) =
+                    (identity, schedule.cycle_of(*step) < closed);
+                let (element, x, y) = match *site {
+                    Site::Element(element) => (Some(element), None, None),
+                    Site::Between { position: [x, y], .. } => (None, Some(x), Some(y)),
+                };
+                let (seconds, nanos) = (time.as_second(), time.subsec_nanosecond());
+                let row = params![
+                    self.system,
+                    step,
+                    seconds,
+                    nanos,
+                    variable,
+                    place,
+                    source,
+                    late,
+                    element,
+                    x,
+                    y,
+                    value,
+                    sigma
+                ];
+                if !late && insert.execute(row)? == 1 {
+                    return Ok(Fate::Accepted);
+                }
+                if unchanged.query_row(row, |row| row.get(0)).optional()? == Some(true) {
+                    return Ok(Fate::Duplicate);
+                }
+                replace.execute(row)?;
+                Ok(if late { Fate::Late } else { Fate::Corrected })
+            };
+            observations.iter().map(store).collect()
+        })
+    }
+
+    /// The observations that stood at these steps when their window closed.
+    pub fn observations(&self, steps: RangeInclusive<u64>, grid: &Grid) -> Result<Vec<Observation>> {
+        self.record.read(|connection| {
+            let mut query = connection.prepare_cached(
+                "SELECT step, seconds, nanos, variable, place, source, element, x, y, value, sigma FROM observations
+                 WHERE system = ? AND step BETWEEN ? AND ? AND NOT late",
+            )?;
+            let rows = query.query_and_then(params![self.system, steps.start(), steps.end()], |row| {
+                let time = Timestamp::new(row.get(1)?, row.get(2)?).map_err(|cause| error!(Io, "the record is damaged: {cause}"))?;
+                let identity = Identity { time, variable: row.get(3)?, place: row.get(4)?, source: row.get(5)? };
+                let site = match row.get(6)? {
+                    Some(element) => Site::Element(element),
+                    None => Site::Between { variable: grid.find_variable(&identity.variable)?, position: [row.get(7)?, row.get(8)?] },
+                };
+                Ok(Observation { identity, step: row.get(0)?, site, value: row.get(9)?, sigma: row.get(10)? })
+            })?;
+            rows.collect()
+        })
+    }
+
+    /// The first step from `step` on that has an observation.
+    pub fn next_observed_step(&self, step: u64) -> Result<Option<u64>> {
+        self.record.read(|connection| {
+            let mut query = connection
+                .prepare_cached("SELECT min(step) FROM observations WHERE system = ? AND step >= ?")?;
+            Ok(query.query_row(params![self.system, step], |row| row.get(0))?)
+        })
+    }
+}

@@ -1,0 +1,79 @@
+//! From a system file to a model, covariances and a method.
+
+pub mod contract;
+
+use std::ops::Deref;
+use std::path::Path;
+
+use crate::cycle::{Cycler, Schedule};
+use crate::error::{Context, Result};
+use crate::formats::settings::{Document, Table};
+use crate::grid::MAX_NAME;
+use crate::linalg::memory;
+use crate::method::{self, Problem};
+
+pub struct System {
+    cycler: Cycler,
+    /// The settings in force, as the record keeps them.
+    pub settings: String,
+}
+
+impl Deref for System {
+    type Target = Cycler;
+
+    fn deref(&self) -> &Cycler {
+        &self.cycler
+    }
+}
+
+impl System {
+    /// `overrides` are `KEY=VALUE`. A system without a name takes that of its file.
+    pub fn load(path: &Path, overrides: &[String]) -> Result<Self> {
+        let mut document = Document::read(path)?;
+        overrides.iter().try_for_each(|assignment| document.set(assignment))?;
+        Self::build(&document, &path.file_stem().unwrap_or_default().to_string_lossy()).at(path.display())
+    }
+
+    pub fn build(document: &Document, default_name: &str) -> Result<Self> {
+        let cycler = document.build(|top| read_cycler(&top, default_name))?;
+        Ok(Self { cycler, settings: document.describe() })
+    }
+
+    /// What must not change once a system has a history, by the name that a user knows it by.
+    pub fn structure(&self) -> [(&'static str, String); 4] {
+        [
+            ("cycle.start", self.schedule.start.to_string()),
+            ("cycle.step", self.schedule.describe_step()),
+            ("cycle.window", self.schedule.window.to_string()),
+            ("the grid", self.problem.grid.describe_layout()),
+        ]
+    }
+}
+
+fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
+    // Asked for at once, so that a misspelt table is found even if an earlier one fails.
+    for key in ["seed", "cycle", "grid", "model", "background", "model_error", "method"] {
+        top.value(key);
+    }
+    let name = top.get("name")?.unwrap_or_else(|| default_name.to_string());
+    if !(1..=MAX_NAME).contains(&name.len()) || name.chars().any(|c| c.is_control() || c == '/') {
+        return Err(top.invalid(
+            "name",
+            format_args!("it must have 1 to {MAX_NAME} bytes, and no slash or control character"),
+        ));
+    }
+    let schedule = Schedule::read(&top.table("cycle")?)?;
+    let problem = Problem::read(top)?;
+    let numbers = schedule.window as f64 * (2.0 * problem.size() as f64 + 32.0);
+    memory::require(numbers, "a window of analyses", "shorten cycle.window")?;
+    let method = method::read(&top.table("method")?, &problem, schedule.window as usize)?;
+    Ok(Cycler { name, schedule, problem, method })
+}
+
+/// A system from its text, with `KEY=VALUE` overrides.
+#[cfg(test)]
+pub fn from_toml(text: &str, overrides: &[&str]) -> Result<System> {
+    let mut document = Document::parse(text, Path::new(""))?;
+    overrides.iter().try_for_each(|assignment| document.set(assignment))?;
+    System::build(&document, "test")
+}
