@@ -1,0 +1,59 @@
+"""Runs the varcast binary for the benchmarks."""
+
+import csv
+import os
+import subprocess
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+START = datetime(2026, 1, 1, tzinfo=UTC)
+
+
+def pinned(cores: int) -> Callable[[], None]:
+    """Confines a child process to its first few cores, which also limits a peer's threads."""
+    return lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+
+def write_observations(folder: Path, rows: Iterable[tuple[int, int, float, float]]) -> None:
+    """Rows are (step, index, value, sigma), for hourly steps from START."""
+    with (folder / "observations.csv").open("w") as file:
+        file.write("time,index,value,sigma\n")
+        for step, index, value, sigma in rows:
+            file.write(f"{START + timedelta(hours=step):%FT%TZ},{index},{value},{sigma}\n")
+
+
+@dataclass
+class Run:
+    seconds: float
+    cycles: list[dict[str, str]]
+
+    def total(self, column: str) -> float:
+        return sum(float(cycle[column]) for cycle in self.cycles)
+
+
+@dataclass
+class Varcast:
+    binary: Path
+
+    def call(self, *arguments: object, threads: int = 1) -> str:
+        command = [str(self.binary.resolve()), *map(str, arguments)]
+        environment = os.environ | {"RAYON_NUM_THREADS": str(threads)}
+        done = subprocess.run(
+            command, env=environment, preexec_fn=pinned(threads), capture_output=True, text=True, check=False
+        )
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        return done.stdout
+
+    def run(self, folder: Path, *settings: str, threads: int = 1) -> Run:
+        """`varcast run` on the folder's system.toml and observations.csv."""
+        flags = [word for setting in settings for word in ("--set", setting)]
+        files = [folder / "system.toml", folder / "observations.csv", "--out", folder / "out"]
+        began = time.perf_counter()
+        self.call("run", *files, *flags, threads=threads)
+        seconds = time.perf_counter() - began
+        with (folder / "out/cycles.csv").open() as file:
+            return Run(seconds, list(csv.DictReader(file)))

@@ -1,0 +1,15 @@
+//! Tests of the real binary, as one crate so that it links once.
+
+mod cli;
+mod crash;
+mod daemon;
+mod faults;
+mod harness;
+mod methods;
+mod reference;
+mod service;
+
+#[allow(dead_code, clippy::enum_variant_names, clippy::large_enum_variant, reason = "generated code")]
+mod v1 {
+    tonic::include_proto!("varcast.v1");
+}
