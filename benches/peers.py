@@ -41,15 +41,16 @@ def attractor_state(size: int) -> np.ndarray:
     """A Lorenz-96 state after the baseline's spin-up."""
 
     def tendency(x: np.ndarray) -> np.ndarray:
-        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+        return np.asarray((np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8)
 
-    x, dt = 8 + np.random.default_rng(0).standard_normal(size), 0.025
+    x: np.ndarray = 8 + np.random.default_rng(0).standard_normal(size)
+    dt = 0.025
     for _ in range(200):
         k1 = tendency(x)
         k2 = tendency(x + dt / 2 * k1)
         k3 = tendency(x + dt / 2 * k2)
         x = x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + tendency(x + dt * k3))
-    return np.asarray(x)
+    return x
 
 
 def hessian(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
