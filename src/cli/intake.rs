@@ -1,5 +1,6 @@
 //! What `push` and `run` share: reading observation files, and reporting what became of each row.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use clap::Args;
@@ -34,8 +35,8 @@ pub struct Intake<'a> {
     judged: usize,
     /// Accepted, corrected, duplicate, missing, late and refused.
     counts: [u64; 6],
-    /// The latest row's cycle, and the row.
-    latest: Option<(u64, usize)>,
+    /// For each cycle that has rows, the first of them.
+    windows: BTreeMap<u64, usize>,
 }
 
 impl Files {
@@ -48,7 +49,7 @@ impl Files {
                 reports.push(report);
             }
         }
-        Ok((Intake { files: self, origins, judged: 0, counts: [0; 6], latest: None }, reports))
+        Ok((Intake { files: self, origins, judged: 0, counts: [0; 6], windows: BTreeMap::new() }, reports))
     }
 }
 
@@ -68,8 +69,9 @@ impl Intake<'_> {
                 refusal.reason
             ));
         }
-        let latest = tally.latest.map(|latest| (latest.cycle as u64, self.judged + latest.position as usize));
-        self.latest = self.latest.max(latest);
+        for window in &tally.windows {
+            self.windows.entry(window.cycle as u64).or_insert(self.judged + window.position as usize);
+        }
         let counts = [
             tally.accepted_count,
             tally.corrected_count,
@@ -97,22 +99,27 @@ impl Intake<'_> {
 
     /// The cycle that holds the latest row.
     pub fn last_cycle(&self) -> Option<u64> {
-        self.latest.map(|(cycle, _)| cycle)
+        self.windows.keys().next_back().copied()
     }
 
     pub fn max_empty_windows(&self) -> u64 {
         self.files.max_empty_windows.unwrap_or(200).into()
     }
 
-    /// Adds the latest row to an error about a run of empty windows.
-    pub fn blame_latest(&self, cause: Error) -> Error {
-        match self.latest {
-            Some((_, row)) if cause.kind == Kind::OutOfRange => error!(
+    /// Adds the row after the gap to an error about a run of empty windows. `closed` windows were.
+    pub fn blame(&self, cause: Error, closed: u64) -> Error {
+        let mut next = closed;
+        let after_gap = self
+            .windows
+            .range(closed..)
+            .find(|&(&cycle, _)| cycle - std::mem::replace(&mut next, cycle + 1) > self.max_empty_windows());
+        match after_gap.filter(|_| cause.kind == Kind::OutOfRange) {
+            Some((_, &row)) => error!(
                 OutOfRange,
-                "{}: this row is the latest, and its time is probably wrong: {cause}; correct it, or raise --max-empty-windows",
+                "{}: this row's time is probably wrong: {cause}; correct it, or raise --max-empty-windows",
                 self.origin(row)
             ),
-            _ => cause,
+            None => cause,
         }
     }
 

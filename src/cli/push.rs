@@ -71,7 +71,12 @@ impl Push {
                 target: Some(target),
                 max_empty_windows: limit,
             };
-            advance(client, request).await.map_err(|cause| intake.blame_latest(cause))?;
+            let closed = client
+                .get_system(v1::GetSystemRequest { name: request.system.clone() })
+                .await?
+                .into_inner()
+                .closed_window_count;
+            advance(client, request).await.map_err(|cause| intake.blame(cause, closed as u64))?;
         }
         intake.verdict()
     }

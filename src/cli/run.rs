@@ -61,7 +61,7 @@ impl Run {
         let cycles = intake.last_cycle().map_or(0, |last| last + 1);
         let next_observed = |cycle| Ok(windows.range(cycle..).next().map(|(&cycle, _)| cycle));
         refuse_long_gap(0, cycles, intake.max_empty_windows(), next_observed)
-            .map_err(|cause| intake.blame_latest(cause))?;
+            .map_err(|cause| intake.blame(cause, 0))?;
         if let Some(lead) = self.lead {
             system.schedule.lead_steps(cycles * system.schedule.window, Lead::Period(lead)).at("--lead")?;
         }

@@ -8,7 +8,7 @@ use crate::observation::{Identity, Observation};
 
 pub enum Admitted {
     Observation(Observation),
-    /// There is no value. The step is there if the time has one.
+    /// There is no value. The step is there if the rest is valid.
     Missing {
         step: Option<u64>,
     },
@@ -30,7 +30,9 @@ const LARGEST: f64 = 1e60;
 pub fn admit(report: Report, schedule: &Schedule, grid: &Grid) -> Result<Admitted> {
     let Report { time, variable, place, source, value, sigma } = report;
     if value.is_nan() {
-        return Ok(Admitted::Missing { step: schedule.step_of(time).ok() });
+        return Ok(Admitted::Missing {
+            step: grid.locate(&variable, &place).and(schedule.step_of(time)).ok(),
+        });
     }
     if value.abs() > LARGEST {
         bail!(Invalid, "the value is {value:?}, and must be finite and at most {LARGEST:e} in size");

@@ -111,6 +111,12 @@ mod tests {
     }
 
     #[test]
+    fn rows_above_the_header_are_not_taken_for_a_title() {
+        let message = parse("2026-01-01,0,1,1\ntime,index,value,sigma\n").unwrap_err().to_string();
+        assert!(message.contains("line 1: this looks like a row"), "{message}");
+    }
+
+    #[test]
     fn an_unreadable_row_is_named_by_its_line_and_column() {
         for (row, expected) in [
             ("2026-01-01,1,abc,1", "line 4: value: \"abc\" is not a number"),
@@ -118,6 +124,7 @@ mod tests {
             ("2026-01-01,1.5,1,1", "line 4: index: 1.5 is not a whole number"),
             ("2026-01-01,1,1,5,1", "line 4: 5 cells under a header of 4"),
             ("2026-01-01,1,1", "line 4: 3 cells"),
+            ("2026-01-01,1,1,\"1", "line 4: a quote is not closed"),
             ("#REF!,1,1,1", "line 4: time:"),
             ("########,1,1,1", "line 4: time:"),
             ("2026-01-01,1,\"1,234\",1", "decimals or thousands"),

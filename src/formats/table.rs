@@ -81,6 +81,21 @@ pub fn read<Columns, T>(
     let unreadable = |error: csv::Error| error!(Invalid, "{file}: {error}");
     let header = Header { names: reader.headers().map_err(unreadable)?.iter().map(name).collect() };
     let named = header.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+    let is_row = |line: &str| {
+        let is_numeric =
+            |cell: &str| cell.trim_start_matches([' ', '"', '-']).starts_with(|c: char| c.is_ascii_digit());
+        !text::is_comment(line)
+            && line.split(separator).count() == header.names.len()
+            && 2 * line.split(separator).filter(|cell| is_numeric(cell)).count() >= named
+    };
+    if let Some(above) = lines().take(skipped).position(is_row) {
+        bail!(
+            Invalid,
+            "{file} line {}: this looks like a row, but the header is below it, at line {}; move the header up",
+            above + 1,
+            skipped + 1
+        );
+    }
     let columns = columns(&header).at(format_args!("{file} line {}", skipped + 1))?;
 
     let (mut rows, mut cells) = (Vec::new(), StringRecord::new());
@@ -101,10 +116,11 @@ pub fn read<Columns, T>(
             }
             continue;
         }
-        if cells.len() < named
-            || last_filled >= header.names.len()
-            || cells.iter().any(|cell| cell.contains('\n') && cell.contains(separator))
+        if cells.iter().any(|cell| cell.contains('\n') && (cell.contains(separator) || cell.ends_with('\n')))
         {
+            bail!(Invalid, "{file} line {line}: a quote is not closed");
+        }
+        if cells.len() < named || last_filled >= header.names.len() {
             bail!(
                 Invalid,
                 "{file} line {line}: {} cells under a header of {named}; look for a stray separator or quote",

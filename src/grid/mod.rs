@@ -1,6 +1,7 @@
 //! What each element of the state stands for: its variable, its place, and how far it is from others.
 
 mod lattice;
+mod mesh;
 mod metric;
 mod neighbours;
 mod points;

@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::sync::OnceLock;
 
-use spade::{DelaunayTriangulation, FloatTriangulation, HasPosition, Point2, Triangulation};
-
+use super::mesh::Mesh;
 use super::site::coordinates;
 use super::{Grid, Layout, MAX_NAME, Metric, Position, Stencil};
 use crate::error::{Context, Result, bail};
@@ -113,18 +112,9 @@ impl Points {
         let mesh = self.meshes[variable].get_or_init(|| {
             let placed =
                 (0..self.len()).filter(|&i| self.variables[i] == variable && !self.positions[i][0].is_nan());
-            Mesh::new(placed.map(|i| (i, metric.canonical(self.positions[i]))).collect(), metric)
+            Mesh::new(&placed.map(|i| (i, metric.canonical(self.positions[i]))).collect::<Vec<_>>(), metric)
         });
-        let (mut stencil, point) = (Vec::new(), mesh.flatten(position)?);
-        mesh.triangles.barycentric().get_weights(point, &mut stencil);
-        let stencil = stencil.into_iter().filter(|&(_, weight)| weight > 1e-12);
-        let stencil: Stencil =
-            stencil.map(|(vertex, weight)| (mesh.triangles.vertex(vertex).data().element, weight)).collect();
-        match stencil[..] {
-            [] => None,
-            [(element, _)] => Some(vec![(element, 1.0)]),
-            _ => Some(stencil),
-        }
+        mesh.interpolate(position)
     }
 
     pub fn describe(&self) -> String {
@@ -139,59 +129,5 @@ impl Points {
             self.axes.join(", "),
             hasher.finalize().to_hex().as_str()
         )
-    }
-}
-
-struct Vertex {
-    point: Point2<f64>,
-    element: usize,
-}
-
-impl HasPosition for Vertex {
-    type Scalar = f64;
-
-    fn position(&self) -> Point2<f64> {
-        self.point
-    }
-}
-
-/// Delaunay triangles, or segments where the points lie on a line.
-struct Mesh {
-    triangles: DelaunayTriangulation<Vertex, (), (), (), spade::HierarchyHintGenerator<f64>>,
-    /// On the sphere, the position about which it is projected.
-    centre: Option<Position>,
-}
-
-impl Mesh {
-    fn new(points: Vec<(usize, Position)>, metric: Metric) -> Self {
-        let centre = (metric == Metric::Sphere).then(|| {
-            let [x, y, z] =
-                [0, 1, 2].map(|axis| points.iter().map(|point| metric.embed(point.1)[axis]).sum::<f64>());
-            [z.atan2(x.hypot(y)), y.atan2(x)].map(f64::to_degrees)
-        });
-        let mut mesh = Self { triangles: Triangulation::new(), centre };
-        // A later vertex replaces an earlier one at the same place, and the first should stand.
-        for &(element, position) in points.iter().rev() {
-            if let Some(point) = mesh.flatten(position) {
-                let _in_range = mesh.triangles.insert(Vertex { point, element });
-            }
-        }
-        mesh
-    }
-
-    /// The stereographic projection keeps circles, and so the sphere's own Delaunay triangles.
-    fn flatten(&self, position: Position) -> Option<Point2<f64>> {
-        let point = self.centre.map_or(position, |centre| {
-            let (lat, lon, lat0) =
-                (position[0].to_radians(), (position[1] - centre[1]).to_radians(), centre[0].to_radians());
-            let scale = 1.0 + lat0.sin() * lat.sin() + lat0.cos() * lat.cos() * lon.cos();
-            [
-                lat.cos() * lon.sin() / scale,
-                (lat0.cos() * lat.sin() - lat0.sin() * lat.cos() * lon.cos()) / scale,
-            ]
-        });
-        let point = spade::mitigate_underflow(Point2::from(point));
-        (spade::validate_coordinate(point.x).is_ok() && spade::validate_coordinate(point.y).is_ok())
-            .then_some(point)
     }
 }

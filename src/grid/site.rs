@@ -237,6 +237,35 @@ mod tests {
     }
 
     #[test]
+    fn edges_transects_and_the_far_side_of_the_globe_are_inside() {
+        let mesh = |lats: &[i32], lons: &[i32]| {
+            let rows = lats.iter().flat_map(|lat| lons.iter().map(move |lon| format!("t,{lat},{lon}\n")));
+            from_points(&format!("variable,lat,lon\n{}", rows.collect::<String>()))
+        };
+        let at_degrees = |lat, lon| Place { lat: Some(lat), lon: Some(lon), ..Place::default() };
+        let global =
+            mesh(&(-80..=80).step_by(20).collect::<Vec<_>>(), &(0..360).step_by(20).collect::<Vec<_>>());
+        let everywhere =
+            (-7..=7).flat_map(|lat| (0..52).map(move |lon| (11.0 * f64::from(lat), 7.0 * f64::from(lon))));
+        let regional = mesh(&[50, 55, 60], &[350, 355, 0, 5, 10]);
+        let edges = [(52.0, 10.0), (52.0, -10.0), (50.0, 2.5), (60.0, 2.5)];
+        for (grid, places, error) in [
+            (global, everywhere.collect(), 3.0),
+            (regional, edges.to_vec(), 0.2),
+            (mesh(&[50, 51, 52], &[3]), vec![(50.5, 3.0)], 0.01),
+        ] {
+            for (lat, lon) in places {
+                assert!(
+                    (value(&grid, &at_degrees(lat, lon), |[lat, _]| lat) - lat).abs() < error,
+                    "{lat}, {lon}"
+                );
+            }
+        }
+        let transect = from_points("variable,x,y\nh,0,0\nh,1,3\nh,2,6");
+        assert!((value(&transect, &at(0.1, Some(0.3)), |[x, _]| x) - 0.1).abs() < 1e-12);
+    }
+
+    #[test]
     fn a_selection_is_the_given_variables_at_the_given_places() {
         let grid = from_points("variable,station,x\nh,a,0\nh,b,4\nu,a,0\nu,,5");
         let station = |name: &str| Place { station: name.into(), ..Place::default() };

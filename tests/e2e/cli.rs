@@ -56,7 +56,16 @@ fn a_row_that_cannot_be_parsed_stops_push_and_run_before_anything_happens() {
 
 #[test]
 fn a_stray_timestamp_is_named_and_closes_nothing() {
-    let folder = Folder::with(STILL, &observations([(1, 0, 1.0, 1.0), (500, 0, 1.0, 1.0), (2, 0, 1.0, 1.0)]));
+    let folder = Folder::with(
+        STILL,
+        &observations([
+            (1, 0, 1.0, 1.0),
+            (500, 0, 1.0, 1.0),
+            (2, 0, 1.0, 1.0),
+            (503, 0, 1.0, 1.0),
+            (600, 7, f64::NAN, 1.0),
+        ]),
+    );
     let parts = ["observations.csv line 3", "248 windows", "--max-empty-windows"];
     folder.try_run("").fails(&parts);
     let daemon = folder.serve("");
@@ -65,7 +74,7 @@ fn a_stray_timestamp_is_named_and_closes_nothing() {
     daemon.varcast("analysis").fails(&["no analysis yet"]);
     assert_mentions(
         &daemon.varcast("push observations.csv --advance --max-empty-windows 248").ok().stderr,
-        &["3 duplicate", "250 cycles"],
+        &["4 duplicate", "252 cycles"],
     );
 }
 

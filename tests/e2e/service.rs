@@ -68,7 +68,10 @@ async fn each_batch_is_answered_with_its_counts_and_reasons() {
     assert_eq!(counts, [[1, 0, 0, 0, 0], [0; 5], [2, 1, 1, 1, 4]]);
     assert_eq!(answers[2].refusals.iter().map(|refusal| refusal.position).collect::<Vec<_>>(), [4, 5, 6, 8]);
     assert_mentions(&answers[2].refusals[3].reason, &["index -1 is outside"]);
-    assert_eq!(answers[2].latest.map(|latest| (latest.position, latest.cycle)), Some((7, 2)));
+    assert_eq!(
+        answers[2].windows.iter().map(|window| (window.cycle, window.position)).collect::<Vec<_>>(),
+        [(0, 3), (1, 0), (2, 7)]
+    );
 }
 
 #[tokio::test]
@@ -166,6 +169,23 @@ async fn cycles_are_listed_in_pages_and_watched_from_any_number() {
                 matches!(watcher.message().await.unwrap().unwrap().event, Some(Event::Cycle(cycle)) if cycle.number == number)
             );
         }
+    }
+}
+
+#[tokio::test]
+async fn clients_that_never_read_cannot_hold_up_a_push() {
+    let folder = Folder::with(STILL, &observations([(1, 0, 2.0, 1.0)]));
+    let daemon = folder.serve("--set grid.size=20000");
+    let (mut client, mut unread) = (daemon.client().await, Vec::new());
+    let request = v1::ReadForecastRequest { lead: Some(Lead::LeadSteps(100_000)), ..Default::default() };
+    for _ in 0..64 {
+        unread.push(daemon.client().await.read_forecast(request.clone()).await.unwrap());
+    }
+    assert_eq!(client.read_forecast(request).await.unwrap_err().code(), Code::ResourceExhausted);
+    daemon.varcast("push observations.csv --advance").ok();
+    drop(unread);
+    while daemon.varcast("forecast --lead 1h --index 0").code != Some(0) {
+        tokio::task::yield_now().await;
     }
 }
 

@@ -6,7 +6,7 @@ mod states;
 
 use std::sync::Arc;
 
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -18,6 +18,8 @@ use crate::remote::v1::assimilation_service_server::AssimilationService;
 use crate::remote::v1::system::State;
 use crate::remote::{Wire, timestamp, v1};
 
+/// A forecast holds a thread until its client has read it, and pushes need threads too.
+const MAX_FORECASTS: usize = 64;
 const PAGE: u64 = 1000;
 const DEFAULT_MAX_EMPTY_WINDOWS: i64 = 10_000;
 
@@ -28,6 +30,7 @@ type Stream<T> = ReceiverStream<Result<T, Status>>;
 pub struct Service {
     runners: Arc<[Arc<Runner>]>,
     stopped: watch::Receiver<bool>,
+    forecasts: Arc<Semaphore>,
 }
 
 /// The sending end of a response stream. It waits while the client is behind.
@@ -45,7 +48,7 @@ impl<T> Outbox<T> {
 
 impl Service {
     pub fn new(runners: Vec<Arc<Runner>>, stopped: watch::Receiver<bool>) -> Self {
-        Self { runners: runners.into(), stopped }
+        Self { runners: runners.into(), stopped, forecasts: Semaphore::new(MAX_FORECASTS).into() }
     }
 
     fn runner(&self, name: &str) -> Result<Arc<Runner>> {
@@ -204,8 +207,18 @@ impl AssimilationService for Service {
         request: Request<v1::ReadForecastRequest>,
     ) -> Reply<Self::ReadForecastStream> {
         let runner = self.runner(&request.get_ref().system)?;
+        let busy = |_| {
+            Status::resource_exhausted(format!(
+                "{MAX_FORECASTS} forecasts are in progress, which is the limit"
+            ))
+        };
+        let permit = self.forecasts.clone().try_acquire_owned().map_err(busy)?;
         self.stream(|outbox| async {
-            Ok(blocking(move || states::forecast(&runner, request.into_inner(), &outbox)).await?)
+            let forecast = blocking(move || {
+                let _held = permit;
+                states::forecast(&runner, request.into_inner(), &outbox)
+            });
+            Ok(forecast.await?)
         })
     }
 

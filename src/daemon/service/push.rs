@@ -1,12 +1,14 @@
 //! Judges and stores one batch of observations.
 
+use std::collections::BTreeMap;
+
 use crate::cycle::{Admitted, admit};
 use crate::daemon::runner::Runner;
 use crate::error::Result;
 use crate::formats::observations::Report;
 use crate::observation::Observation;
 use crate::remote::v1;
-use crate::remote::v1::push_observations_response::{Latest, Refusal};
+use crate::remote::v1::push_observations_response::{Refusal, Window};
 use crate::store::Fate;
 use crate::system::System;
 
@@ -20,7 +22,7 @@ impl Tally {
         reports: impl Iterator<Item = Result<Report>>,
         store: impl FnOnce(Vec<Observation>) -> Result<Vec<Fate>>,
     ) -> Result<Self> {
-        let (mut tally, mut valid, mut latest_step) = (Self::default(), Vec::new(), None);
+        let (mut tally, mut valid, mut windows) = (Self::default(), Vec::new(), BTreeMap::new());
         for (position, report) in (0..).zip(reports) {
             let admitted =
                 match report.and_then(|report| admit(report, &system.schedule, &system.problem.grid)) {
@@ -30,15 +32,15 @@ impl Tally {
                         continue;
                     }
                 };
-            if let Some(step) = admitted.step().filter(|&step| Some(step) > latest_step) {
-                (latest_step, tally.latest) =
-                    (Some(step), Some(Latest { position, cycle: system.schedule.cycle_of(step) as i64 }));
+            if let Some(step) = admitted.step() {
+                windows.entry(system.schedule.cycle_of(step) as i64).or_insert(position);
             }
             match admitted {
                 Admitted::Observation(observation) => valid.push(observation),
                 Admitted::Missing { .. } => tally.missing_count += 1,
             }
         }
+        tally.windows = windows.into_iter().map(|(cycle, position)| Window { cycle, position }).collect();
         tally.refused_count = tally.refusals.len() as i32;
         for fate in store(valid)? {
             tally.corrected_count += i32::from(fate == Fate::Corrected);

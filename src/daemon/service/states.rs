@@ -62,19 +62,24 @@ pub(super) async fn analysis(
     outbox: Outbox<v1::ReadAnalysisResponse>,
 ) -> Result<()> {
     let steps = stored_steps(&runner, request.steps)?;
-    blocking(move || {
-        let elements = runner.system.problem.grid.select(&request.selection.unwrap_or_default().into())?;
-        for step in steps {
-            let cycle = runner.system.schedule.cycle_of(step);
-            for elements in elements.chunks(CHUNK) {
-                let chunk =
-                    chunk(&runner.system, step, elements, runner.ledger.analysis(cycle, step, elements)?)?;
-                outbox.send_blocking(v1::ReadAnalysisResponse { chunk, cycle: cycle as i64 })?;
-            }
-        }
-        Ok(())
-    })
-    .await
+    let (selector, selection) = (runner.clone(), request.selection.unwrap_or_default().into());
+    let elements: Arc<[usize]> =
+        blocking(move || selector.system.problem.grid.select(&selection)).await?.into();
+    // No thread waits for a slow client: each read is its own small job.
+    for (step, first) in
+        steps.flat_map(|step| (0..elements.len()).step_by(CHUNK).map(move |first| (step, first)))
+    {
+        let (runner, elements) = (runner.clone(), elements.clone());
+        let read = blocking(move || {
+            let (cycle, elements) =
+                (runner.system.schedule.cycle_of(step), &elements[first..elements.len().min(first + CHUNK)]);
+            let chunk =
+                chunk(&runner.system, step, elements, runner.ledger.analysis(cycle, step, elements)?)?;
+            Ok(v1::ReadAnalysisResponse { chunk, cycle: cycle as i64 })
+        });
+        outbox.send(read.await?).await?;
+    }
+    Ok(())
 }
 
 pub(super) fn forecast(
