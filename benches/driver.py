@@ -3,8 +3,9 @@
 import csv
 import os
 import subprocess
+import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -12,9 +13,9 @@ from pathlib import Path
 START = datetime(2026, 1, 1, tzinfo=UTC)
 
 
-def pinned(cores: int) -> Callable[[], None]:
-    """Confines a child process to its first few cores, which also limits a peer's threads."""
-    return lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+def pinned(cores: int) -> list[str]:
+    """A command prefix that allows only the first few cores, which also limits a peer's threads."""
+    return ["taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
 
 
 def write_observations(folder: Path, rows: Iterable[tuple[int, int, float, float]]) -> None:
@@ -37,16 +38,21 @@ class Run:
 @dataclass
 class Varcast:
     binary: Path
+    peak_bytes: int = 0
+    """The most memory that was resident during the last call."""
 
     def call(self, *arguments: object, threads: int = 1) -> str:
         command = [str(self.binary.resolve()), *map(str, arguments)]
         environment = os.environ | {"RAYON_NUM_THREADS": str(threads)}
-        done = subprocess.run(
-            command, env=environment, preexec_fn=pinned(threads), capture_output=True, text=True, check=False
-        )
-        if done.returncode:
-            raise RuntimeError(done.stderr)
-        return done.stdout
+        with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as log:
+            process = subprocess.Popen(pinned(threads) + command, env=environment, stdout=out, stderr=log)
+            _, status, usage = os.wait4(process.pid, 0)
+            process.returncode, self.peak_bytes = status, 1024 * usage.ru_maxrss
+            out.seek(0)
+            log.seek(0)
+            if status:
+                raise RuntimeError(log.read())
+            return out.read()
 
     def run(self, folder: Path, *settings: str, threads: int = 1) -> Run:
         """`varcast run` on the folder's system.toml and observations.csv."""

@@ -34,7 +34,7 @@ def peer(script: Path, *arguments: object) -> float:
     # These make OpenBLAS use older kernels on some machines, which would flatter varcast.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
     command = [sys.executable, str(script), *map(str, arguments)]
-    return float(subprocess.check_output(command, env=environment, preexec_fn=pinned(1)))
+    return float(subprocess.check_output(pinned(1) + command, env=environment))
 
 
 def attractor_state(size: int) -> np.ndarray:

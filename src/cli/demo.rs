@@ -12,9 +12,11 @@ use crate::daemon::Daemon;
 use crate::daemon::settings::{DEFAULT_ADDRESS, Settings};
 use crate::error::{Result, bail};
 use crate::experiment::nature::Nature;
+use crate::formats::observations::{Place, Report};
 use crate::formats::settings::Document;
 use crate::linalg::vector::rms_difference;
 use crate::model;
+use crate::observation::Observation;
 use crate::remote::v1;
 use crate::system::System;
 
@@ -22,7 +24,6 @@ const SYSTEM: &str = include_str!("../../config/lorenz96.toml");
 const CYCLES: i64 = 60;
 /// The run without assimilation starts near the truth, and takes this long to lose it.
 const SPIN_UP: usize = 10;
-const SIGMA: f64 = 1.0;
 
 #[derive(Args)]
 pub struct Demo {
@@ -50,9 +51,7 @@ impl Demo {
             "A daemon at {} runs weak-constraint 4D-Var on Lorenz-96, a day to a cycle.",
             target.server
         ));
-        terminal::note(format_args!(
-            "All 40 variables are observed every 6 hours, with an error of {SIGMA}."
-        ));
+        terminal::note(format_args!("All 40 variables are observed every 6 hours, with an error of 1."));
         if self.live {
             terminal::note(format_args!(
                 "Try `varcast forecast --server {} --lead 2d`. Ctrl-C ends the demo.",
@@ -73,8 +72,7 @@ type Errors = [f64; 3];
 async fn feed(mut client: Client, live: bool) -> Result<()> {
     let system = system()?;
     let (mut nature, mut free_run) = (Nature::new(&system), system.problem.background.state.clone());
-    // The uniform background is an unstable rest state, which round-off alone would never leave.
-    free_run[0] += 0.01;
+    nature.advance()?;
     let mut history = VecDeque::new();
     terminal::print(format_args!(
         "\n{:>7}  {:>14}  {:>14}  {:>15}",
@@ -85,10 +83,17 @@ async fn feed(mut client: Client, live: bool) -> Result<()> {
     };
     for cycle in 0..if live { i64::MAX } else { CYCLES } {
         let mut reports = Vec::new();
-        for _ in 0..system.schedule.window {
-            model::advance(&*system.problem.model, nature.step, &free_run.clone(), &mut free_run)?;
-            nature.advance()?;
-            reports.extend(nature.observe(SIGMA)?);
+        for step in system.schedule.steps_of(cycle as u64).filter(|&step| step > 0) {
+            model::advance(&*system.problem.model, step - 1, &free_run.clone(), &mut free_run)?;
+            reports.extend((0..).zip(nature.advance()?).map(
+                |(index, Observation { identity, value, sigma, .. })| Report {
+                    time: identity.time,
+                    place: Place { index: Some(index), ..Place::default() },
+                    value,
+                    sigma,
+                    ..Report::default()
+                },
+            ));
         }
         let lead = Some(v1::read_forecast_request::Lead::LeadSteps(system.schedule.window as i64));
         let forecast =

@@ -9,6 +9,9 @@ use super::terminal;
 use crate::daemon::Tally;
 use crate::error::{Error, Kind, Result, bail, error};
 use crate::formats::observations::{self, Report};
+use crate::observation::{Identity, Observation};
+use crate::store::Fate;
+use crate::system::System;
 
 #[derive(Args)]
 pub struct Files {
@@ -39,7 +42,36 @@ pub struct Intake<'a> {
     windows: BTreeMap<u64, usize>,
 }
 
+/// The observations that stand in each cycle.
+pub type Windows = BTreeMap<u64, BTreeMap<Identity, Observation>>;
+
 impl Files {
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty()
+    }
+
+    /// Reads the files, and judges their rows as a daemon would.
+    pub fn admit(&self, system: &System) -> Result<(Intake<'_>, Windows)> {
+        let (mut intake, reports) = self.read()?;
+        let (mut windows, mut reports) = (Windows::new(), reports.into_iter());
+        while reports.len() > 0 {
+            let mut store = |new: Observation| match windows
+                .entry(system.schedule.cycle_of(new.step))
+                .or_default()
+                .insert(new.identity.clone(), new.clone())
+            {
+                None => Fate::Accepted,
+                Some(old) if old == new => Fate::Duplicate,
+                Some(_) => Fate::Corrected,
+            };
+            intake.record(&Tally::of(system, reports.by_ref().take(BATCH).map(Ok), |valid| {
+                Ok(valid.into_iter().map(&mut store).collect())
+            })?);
+        }
+        intake.summarise();
+        Ok((intake, windows))
+    }
+
     /// Reads every file to its end, so that a row that cannot be parsed stops everything.
     pub fn read(&self) -> Result<(Intake<'_>, Vec<Report>)> {
         let (mut origins, mut reports) = (Vec::new(), Vec::new());

@@ -2,6 +2,7 @@
 
 mod check;
 mod client;
+mod compare;
 mod demo;
 mod intake;
 mod push;
@@ -10,6 +11,7 @@ mod run;
 mod serve;
 mod status;
 mod terminal;
+mod twin;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -50,6 +52,10 @@ enum Command {
     Run(run::Run),
     /// Load a system file, and test its adjoints and linearisations
     Check(check::Check),
+    /// Cycle a system on a simulated truth, and report its errors and spread
+    Twin(twin::Twin),
+    /// Solve one window with several settings, and tabulate and plot the costs
+    Compare(compare::Compare),
 }
 
 #[derive(Args)]
@@ -103,6 +109,8 @@ fn dispatch(Arguments { command, logging }: Arguments) -> Result<()> {
         Command::Forecast(forecast) => block_on(forecast.run()),
         Command::Run(run) => on_compute_pool(|| run.run()),
         Command::Check(check) => check.run(),
+        Command::Twin(twin) => on_compute_pool(|| twin.run()),
+        Command::Compare(compare) => on_compute_pool(|| compare.run()),
     }
 }
 

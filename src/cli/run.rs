@@ -1,22 +1,18 @@
 //! `varcast run`: the daemon's cycles, from files to files.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::PathBuf;
 
 use clap::Args;
 
-use super::intake::{BATCH, Files};
+use super::intake::Files;
 use super::{SystemFile, terminal};
 use crate::cycle::{Lead, refuse_long_gap};
-use crate::daemon::Tally;
 use crate::error::{Context, Result};
 use crate::formats::states::StateWriter;
 use crate::formats::time::Period;
 use crate::method::cache::{Cache, InMemory};
 use crate::method::{Diagnostics, Estimate};
-use crate::observation::{Identity, Observation};
-use crate::store::Fate;
 
 #[derive(Args)]
 pub struct Run {
@@ -35,29 +31,10 @@ pub struct Run {
     lead: Option<Period>,
 }
 
-/// The observations that stand in each cycle.
-type Windows = BTreeMap<u64, BTreeMap<Identity, Observation>>;
-
 impl Run {
     pub fn run(self) -> Result<()> {
         let system = self.system.load()?;
-        let (mut intake, reports) = self.files.read()?;
-        let (mut windows, mut reports) = (Windows::new(), reports.into_iter());
-        while reports.len() > 0 {
-            let mut store = |new: Observation| match windows
-                .entry(system.schedule.cycle_of(new.step))
-                .or_default()
-                .insert(new.identity.clone(), new.clone())
-            {
-                None => Fate::Accepted,
-                Some(old) if old == new => Fate::Duplicate,
-                Some(_) => Fate::Corrected,
-            };
-            intake.record(&Tally::of(&system, reports.by_ref().take(BATCH).map(Ok), |valid| {
-                Ok(valid.into_iter().map(&mut store).collect())
-            })?);
-        }
-        intake.summarise();
+        let (intake, mut windows) = self.files.admit(&system)?;
         let cycles = intake.last_cycle().map_or(0, |last| last + 1);
         let next_observed = |cycle| Ok(windows.range(cycle..).next().map(|(&cycle, _)| cycle));
         refuse_long_gap(0, cycles, intake.max_empty_windows(), next_observed)
@@ -125,6 +102,10 @@ fn columns(diagnostics: &Diagnostics) -> impl Iterator<Item = (&'static str, Str
         iterations,
         hessian_products,
         hessian_seconds,
+        solver_seconds,
+        solver_bytes,
+        residual,
+        solution_values,
         stopped_short,
         cache_hits,
         cache_misses,

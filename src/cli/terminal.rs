@@ -16,7 +16,7 @@ static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 #[derive(Args)]
 #[command(next_help_heading = "Logging")]
 pub struct Logging {
-    /// The log level: error, warn, info or debug [default: info for serve, otherwise warn]
+    /// The log level: error, warn, info or debug [default: info for serve, otherwise warnings and a method's choices]
     #[arg(long, global = true, value_name = "LEVEL", env = "VARCAST_LOG")]
     pub log: Option<String>,
 
@@ -27,7 +27,7 @@ pub struct Logging {
 
 impl Logging {
     pub fn start(&self) -> Result<()> {
-        let directives = self.log.as_deref().unwrap_or("warn");
+        let directives = self.log.as_deref().unwrap_or("warn,varcast::method=info");
         // The filter would take a misspelt level for the name of a module, and log nothing.
         if !directives.contains('=') && directives.parse::<tracing::level_filters::LevelFilter>().is_err() {
             bail!(
@@ -93,4 +93,20 @@ pub fn print_table(header: &[&str], rows: &[Vec<String>]) -> Result<()> {
         print(row.iter().enumerate().map(pad).collect::<Vec<_>>().join("  ").trim_end())?;
     }
     Ok(())
+}
+
+pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    print(serde_json::to_string_pretty(value).map_err(|cause| error!(Io, "{cause}"))?)
+}
+
+/// A number to four digits, for a table.
+pub fn figure(value: Option<f64>) -> String {
+    match value {
+        None => "-".into(),
+        Some(value) if value.fract() == 0.0 && value.abs() < 1e9 => value.to_string(),
+        Some(value) if (1e-3..1e7).contains(&value.abs()) => {
+            format!("{value:.*}", (3.0 - value.abs().log10().floor()).max(0.0) as usize)
+        }
+        Some(value) => format!("{value:.2e}"),
+    }
 }

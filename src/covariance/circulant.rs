@@ -5,16 +5,18 @@
 //! root cut down to the corner's rows. Then `S Sᵀ` is exact, provided that the larger matrix is
 //! positive; the grid is enlarged until it is.
 
-use std::sync::Arc;
+use std::f64::consts::PI;
+use std::sync::OnceLock;
 
 use rustfft::num_complex::Complex64;
-use rustfft::{Fft, FftPlanner};
 
-use super::Covariance;
+use super::Root;
+use super::torus::{Torus, fast_length};
 use crate::error::{Result, bail};
-use crate::grid::Lattice;
+use crate::grid::{Axis, Lattice};
+use crate::linalg::cg::{ConjugateGradients, Stop};
 use crate::linalg::simd::kernel;
-use crate::linalg::{parallel, scratch};
+use crate::linalg::{parallel, scratch, vector};
 
 pub struct Circulant {
     /// Cells along each axis of the grid.
@@ -23,6 +25,9 @@ pub struct Circulant {
     /// The roots of the eigenvalues, with the transforms' scaling.
     roots: Vec<f64>,
     sigma: Vec<f64>,
+    /// Likewise the eigenvalues and their inverses, for the solvers that use them.
+    square: OnceLock<Vec<f64>>,
+    inverse: OnceLock<Vec<f64>>,
 }
 
 /// The most that dropping negative eigenvalues may change a correlation.
@@ -42,13 +47,7 @@ impl Circulant {
                 (true, Some(reach)) => fast_length(axes[axis].size + reach + gap),
                 (true, None) => fast_length(2 * (axes[axis].size - 1) + gap),
             });
-            if sides[0] * sides[1] > (16 * lattice.cells()).max(1 << 22) {
-                bail!(
-                    Invalid,
-                    "it is too long for this grid's spacing to be applied by FFT; give the covariance as a `matrix` or `factor`"
-                );
-            }
-            let torus = Torus::new(sides);
+            let torus = Self::torus(lattice, sides.map(|side| side as f64))?;
             // Offsets that no two cells have are free. A smooth fade there needs a smaller torus.
             for faded in [false, true] {
                 let spectrum =
@@ -78,14 +77,110 @@ impl Circulant {
         }
     }
 
-    fn new(lattice: &Lattice, torus: Torus, spectrum: &[f64], sigma: Vec<f64>) -> Self {
-        let roots = spectrum.iter().map(|value| value.max(0.0).sqrt() / spectrum.len() as f64).collect();
-        Self { inner: lattice.axes.map(|axis| axis.size), torus, roots, sigma }
+    /// The inverse of `I + (L⁴ / 2) Δ²`, with `Δ` the second differences of an endless grid, scaled
+    /// to unit variance.
+    pub fn laplacian(lattice: &Lattice, sigma: Vec<f64>, length: f64) -> Result<Self> {
+        // The correlation falls by a factor of e every 1.19 lengths.
+        let side = |axis: Axis| {
+            if axis.periodic || axis.size == 1 {
+                axis.size as f64
+            } else {
+                fast_length((axis.size as f64 + 30.0 * length / axis.spacing + 8.0).min(1e9) as usize) as f64
+            }
+        };
+        let torus = Self::torus(lattice, lattice.axes.map(side))?;
+        let curvature = |axis: usize, k: usize| {
+            (2.0 * length / lattice.axes[axis].spacing
+                * (PI * k.min(torus.sides[axis] - k) as f64 / torus.sides[axis] as f64).sin())
+            .powi(2)
+        };
+        let eigenvalue = |k: usize| {
+            (1.0 + (curvature(0, k / torus.sides[1]) + curvature(1, k % torus.sides[1])).powi(2) / 2.0)
+                .recip()
+        };
+        let mut spectrum: Vec<f64> = (0..torus.sides[0] * torus.sides[1]).map(eigenvalue).collect();
+        let variance = spectrum.iter().sum::<f64>() / spectrum.len() as f64;
+        vector::scale(&mut spectrum, variance.recip());
+        Ok(Self::new(lattice, torus, &spectrum, sigma))
     }
 
-    /// Multiplies each field of `input` by the symmetric root. The root is real, so two fields go
+    fn torus(lattice: &Lattice, sides: [f64; 2]) -> Result<Torus> {
+        if sides[0] * sides[1] > (16 * lattice.cells()).max(1 << 22) as f64 {
+            bail!(
+                Invalid,
+                "it is too long for this grid's spacing to be applied by FFT; give the covariance as a `matrix` or `factor`"
+            );
+        }
+        Ok(Torus::new(sides.map(|side| side as usize)))
+    }
+
+    fn new(lattice: &Lattice, torus: Torus, spectrum: &[f64], sigma: Vec<f64>) -> Self {
+        let roots = spectrum.iter().map(|value| value.max(0.0).sqrt() / spectrum.len() as f64).collect();
+        Self {
+            inner: lattice.axes.map(|axis| axis.size),
+            torus,
+            roots,
+            sigma,
+            square: OnceLock::new(),
+            inverse: OnceLock::new(),
+        }
+    }
+
+    /// A function of the torus's correlation matrix, cut down to the grid and scaled by `sigma`.
+    fn apply_function(
+        &self,
+        gains: &OnceLock<Vec<f64>>,
+        f: fn(f64) -> f64,
+        sigma: Option<&[f64]>,
+        block: &[f64],
+        out: &mut [f64],
+    ) {
+        let cells = self.roots.len() as f64;
+        let gains =
+            gains.get_or_init(|| self.roots.iter().map(|root| f((root * cells).powi(2)) / cells).collect());
+        self.convolve(
+            gains,
+            Fields { values: block, shape: self.inner, sigma },
+            Fields { values: out, shape: self.inner, sigma },
+        );
+    }
+
+    /// Inverts the correlation: at once on a periodic grid, and otherwise by conjugate gradients,
+    /// for which the torus's inverse is wrong only near the edges.
+    fn decorrelate(&self, block: &mut [f64]) -> Result<()> {
+        let invert = |block: &[f64], out: &mut [f64]| {
+            self.apply_function(&self.inverse, |value| value.max(1e-13).recip(), None, block, out)
+        };
+        if self.inner == self.torus.sides {
+            let mut copy = scratch::take(block.len());
+            copy.copy_from_slice(block);
+            invert(&copy, block);
+            return Ok(());
+        }
+        let operator = |x: &Vec<f64>, out: &mut Vec<f64>| {
+            self.apply_function(&self.square, |value| value, None, x, out);
+            Ok(())
+        };
+        let preconditioner = |x: &Vec<f64>, out: &mut Vec<f64>| {
+            invert(x, out);
+            Ok(())
+        };
+        let solver = ConjugateGradients::new(&operator, 2000).preconditioned(&preconditioner);
+        let work = 100 * block.len();
+        parallel::try_each(block.chunks_mut(self.size()), work, |state| {
+            let target = 1e-14 * vector::norm(state);
+            let solved = solver.solve(state.to_vec(), &mut |iterate| iterate.residual_norm <= target)?;
+            if solved.stop == Stop::MaxIterations {
+                bail!(Numerical, "a covariance is too nearly singular to invert");
+            }
+            state.copy_from_slice(&solved.solution);
+            Ok(())
+        })
+    }
+
+    /// Multiplies each field of `input` by `gains` in spectral space. They are real, so two fields go
     /// through one complex transform, as its real and imaginary parts.
-    fn convolve(&self, input: Fields<&[f64]>, out: Fields<&mut [f64]>) {
+    fn convolve(&self, gains: &[f64], input: Fields<&[f64]>, out: Fields<&mut [f64]>) {
         let (input_cells, out_cells) = (input.shape[0] * input.shape[1], out.shape[0] * out.shape[1]);
         let pairs =
             input.values.chunks(2 * input_cells).zip(out.values.chunks_mut(2 * out_cells)).enumerate();
@@ -98,13 +193,13 @@ impl Circulant {
             }
             let side = self.torus.sides[0];
             pack(Fields { values: from, shape: input.shape, sigma: input.sigma }, 2 * pair, field, side);
-            self.torus.filter(field, spare, &self.roots);
+            self.torus.filter(field, spare, gains);
             unpack(field, side, Fields { values: to, shape: out.shape, sigma: out.sigma }, 2 * pair);
         });
     }
 }
 
-impl Covariance for Circulant {
+impl Root for Circulant {
     fn size(&self) -> usize {
         self.sigma.len()
     }
@@ -115,12 +210,31 @@ impl Covariance for Circulant {
 
     fn root(&self, controls: &[f64], out: &mut [f64]) {
         let input = Fields { values: controls, shape: self.torus.sides, sigma: None };
-        self.convolve(input, Fields { values: out, shape: self.inner, sigma: Some(&self.sigma) });
+        self.convolve(
+            &self.roots,
+            input,
+            Fields { values: out, shape: self.inner, sigma: Some(&self.sigma) },
+        );
     }
 
     fn root_transpose(&self, states: &[f64], out: &mut [f64]) {
         let input = Fields { values: states, shape: self.inner, sigma: Some(&self.sigma) };
-        self.convolve(input, Fields { values: out, shape: self.torus.sides, sigma: None });
+        self.convolve(&self.roots, input, Fields { values: out, shape: self.torus.sides, sigma: None });
+    }
+
+    fn apply(&self, states: &[f64], out: &mut [f64]) {
+        self.apply_function(&self.square, |value| value, Some(&self.sigma), states, out);
+    }
+
+    fn solve(&self, states: &[f64], out: &mut [f64]) -> Result<()> {
+        let unscale = |block: &mut [f64]| {
+            block.iter_mut().zip(self.sigma.iter().cycle()).for_each(|(value, sigma)| *value /= sigma)
+        };
+        out.copy_from_slice(states);
+        unscale(out);
+        self.decorrelate(out)?;
+        unscale(out);
+        Ok(())
     }
 }
 
@@ -169,92 +283,6 @@ kernel! {
             }
         }
     }
-}
-
-/// The Fourier transform on a doubly periodic grid. Spectra are stored transposed.
-struct Torus {
-    sides: [usize; 2],
-    forward: [Arc<dyn Fft<f64>>; 2],
-    backward: [Arc<dyn Fft<f64>>; 2],
-}
-
-impl Torus {
-    fn new(sides: [usize; 2]) -> Self {
-        let mut planner = FftPlanner::new();
-        Self {
-            sides,
-            forward: sides.map(|side| planner.plan_fft_forward(side)),
-            backward: sides.map(|side| planner.plan_fft_inverse(side)),
-        }
-    }
-
-    /// Complex values of work space, a field included.
-    fn space(&self) -> usize {
-        let plans = self.forward.iter().chain(&self.backward);
-        let fields = if self.sides[1] > 1 { 2 } else { 1 };
-        fields * self.sides[0] * self.sides[1]
-            + plans.map(|plan| plan.get_inplace_scratch_len()).max().unwrap_or(0)
-    }
-
-    /// The eigenvalues of the circulant matrix with these entries, by offset along each axis.
-    fn spectrum(&self, entry: impl Fn([usize; 2]) -> f64) -> Vec<f64> {
-        let [nx, ny] = self.sides;
-        let mut space = vec![Complex64::ZERO; self.space()];
-        let (field, spare) = space.split_at_mut(nx * ny);
-        for (cell, value) in field.iter_mut().enumerate() {
-            let (ix, iy) = (cell % nx, cell / nx);
-            value.re = entry([ix.min(nx - ix), iy.min(ny - iy)]);
-        }
-        let mut spectrum = Vec::new();
-        self.in_spectral_space(field, spare, |values| spectrum.extend(values.iter().map(|value| value.re)));
-        spectrum
-    }
-
-    fn filter(&self, field: &mut [Complex64], spare: &mut [Complex64], gains: &[f64]) {
-        self.in_spectral_space(field, spare, |values| amplify(values, gains));
-    }
-
-    fn in_spectral_space(
-        &self,
-        field: &mut [Complex64],
-        spare: &mut [Complex64],
-        change: impl FnOnce(&mut [Complex64]),
-    ) {
-        let [nx, ny] = self.sides;
-        self.forward[0].process_with_scratch(field, spare);
-        if ny == 1 {
-            change(field);
-        } else {
-            let (transposed, spare) = spare.split_at_mut(nx * ny);
-            transpose::transpose(field, transposed, nx, ny);
-            self.forward[1].process_with_scratch(transposed, spare);
-            change(transposed);
-            self.backward[1].process_with_scratch(transposed, spare);
-            transpose::transpose(transposed, field, ny, nx);
-        }
-        self.backward[0].process_with_scratch(field, spare);
-    }
-}
-
-kernel! {
-    fn amplify(_, values: &'a mut [Complex64], gains: &'a [f64]) {
-        for (value, gain) in values.iter_mut().zip(gains) {
-            *value *= gain;
-        }
-    }
-}
-
-/// The first length from `least` on that has no prime factor above five.
-fn fast_length(least: usize) -> usize {
-    let is_smooth = |&length: &usize| {
-        1 == [2, 3, 5].iter().fold(length, |mut rest, prime| {
-            while rest % prime == 0 {
-                rest /= prime;
-            }
-            rest
-        })
-    };
-    (least.max(1)..).find(is_smooth).unwrap_or(least)
 }
 
 /// Falls from one at zero to zero at one, with every derivative continuous.

@@ -1,8 +1,8 @@
 //! A covariance whose square root is a dense matrix: given as such, or found from the covariance.
 
-use std::sync::Arc;
+use std::sync::OnceLock;
 
-use super::Covariance;
+use super::{Covariance, Root};
 use crate::error::{Result, bail};
 use crate::formats::settings::Table;
 use crate::grid::Grid;
@@ -10,12 +10,14 @@ use crate::linalg::{Block, dense, memory, vector};
 
 pub struct Factor {
     root: Block,
+    /// `C⁻¹`, if it exists, for the solvers that use it.
+    inverse: OnceLock<Option<Block>>,
 }
 
 /// A negative eigenvalue down to this part of the largest is put down to rounding in the file.
 const ROUNDING: f64 = 1e-5;
 
-pub fn read_factor(table: &Table, grid: &Grid) -> Result<Arc<dyn Covariance>> {
+pub fn read_factor(table: &Table, grid: &Grid) -> Result<Covariance> {
     let size = grid.size();
     let root = table.matrix("file", |matrix| {
         let (rows, columns) = if (matrix.rows, matrix.columns) == (1, size) {
@@ -32,12 +34,12 @@ pub fn read_factor(table: &Table, grid: &Grid) -> Result<Arc<dyn Covariance>> {
         memory::require(2.0 * rows as f64 * columns as f64, "this factor", "use fewer columns")?;
         Ok(Block::from_view(Block::new(columns, rows, matrix.into_row_major()).t()))
     })?;
-    Ok(Arc::new(Factor { root }))
+    Ok(Covariance::new(Factor::new(root)))
 }
 
-pub fn read_matrix(table: &Table, grid: &Grid) -> Result<Arc<dyn Covariance>> {
+pub fn read_matrix(table: &Table, grid: &Grid) -> Result<Covariance> {
     let size = grid.size();
-    Ok(Arc::new(table.matrix("file", |matrix| {
+    Ok(Covariance::new(table.matrix("file", |matrix| {
         if (matrix.rows, matrix.columns) != (size, size) {
             bail!(
                 Invalid,
@@ -70,6 +72,10 @@ fn require_symmetric(matrix: &Block) -> Result<()> {
 }
 
 impl Factor {
+    pub fn new(root: Block) -> Self {
+        Self { root, inverse: OnceLock::new() }
+    }
+
     pub fn require_room(size: usize) -> Result<()> {
         memory::require(
             6.0 * (size as f64).powi(2),
@@ -112,11 +118,11 @@ impl Factor {
             root = dense::product(root.view(), vectors.t());
         }
         vector::scale_each(&mut root, sigma);
-        Ok(Self { root })
+        Ok(Self::new(root))
     }
 }
 
-impl Covariance for Factor {
+impl Root for Factor {
     fn size(&self) -> usize {
         self.root.rows()
     }
@@ -131,6 +137,16 @@ impl Covariance for Factor {
 
     fn root_transpose(&self, states: &[f64], out: &mut [f64]) {
         dense::apply(self.root.t(), states, out);
+    }
+
+    fn solve(&self, states: &[f64], out: &mut [f64]) -> Result<()> {
+        if self.inverse.get().is_none() {
+            let cholesky = dense::Cholesky::of(&dense::product(self.root.view(), self.root.t()));
+            let _another_was_first = self.inverse.set(cholesky.map(|cholesky| cholesky.inverse()));
+        }
+        let Some(Some(inverse)) = self.inverse.get() else { bail!(Numerical, "a covariance is singular") };
+        dense::apply(inverse.view(), states, out);
+        Ok(())
     }
 }
 

@@ -33,7 +33,7 @@ impl Cycler {
     ) -> Result<Analysis> {
         let _span = tracing::info_span!("cycle", system = self.name, cycle).entered();
         let began = Instant::now();
-        observations.sort_unstable_by(|a, b| a.identity.cmp(&b.identity));
+        observations.sort_by(|a, b| a.identity.cmp(&b.identity));
         let mut analysis = catching_panics(|| {
             let window = self.window(cycle, &observations)?;
             let mut session = Session::new(cache, &prior.cached);
@@ -53,12 +53,21 @@ impl Cycler {
     }
 
     /// `observations` must be in order of time.
-    pub fn window(&self, cycle: u64, observations: &[Observation]) -> Result<Window> {
+    fn window(&self, cycle: u64, observations: &[Observation]) -> Result<Window> {
         let first_step = cycle * self.schedule.window;
         let before = |step: u64| observations.partition_point(|observation| observation.step < step);
-        let observed =
-            |step: u64| Observed::new(&self.problem.grid, &observations[before(step)..before(step + 1)]);
-        let steps = (first_step..=first_step + self.schedule.window).map(observed).collect::<Result<_>>()?;
+        let (mut steps, mut latest): (Vec<Observed>, Option<usize>) = (Vec::new(), None);
+        for step in first_step..=first_step + self.schedule.window {
+            let observations = &observations[before(step)..before(step + 1)];
+            let earlier = latest.map(|latest| &steps[latest]);
+            steps.push(Observed::new(
+                &self.problem.grid,
+                self.problem.observation_error.as_ref(),
+                observations,
+                earlier,
+            )?);
+            latest = if observations.is_empty() { latest } else { Some(steps.len() - 1) };
+        }
         Ok(Window { cycle, first_step, steps })
     }
 
@@ -88,7 +97,17 @@ fn log(diagnostics: &Diagnostics) {
     for warning in &diagnostics.warnings {
         tracing::warn!("{warning}");
     }
+    let solver = Some(diagnostics.solver.as_str()).filter(|solver| !solver.is_empty());
     let Diagnostics { observations, cost_before, cost_after, iterations, cache_hits, seconds, .. } =
         *diagnostics;
-    tracing::info!(observations, cost_before, cost_after, iterations, cache_hits, seconds, "analysed");
+    tracing::info!(
+        observations,
+        cost_before,
+        cost_after,
+        solver,
+        iterations,
+        cache_hits,
+        seconds,
+        "analysed"
+    );
 }

@@ -1,56 +1,115 @@
 //! A simulated truth, and sensors that observe it.
 
 use crate::error::Result;
-use crate::formats::observations::{Place, Report};
+use crate::grid::Site;
 use crate::linalg::random::{self, Purpose};
 use crate::linalg::vector;
 use crate::model;
+use crate::observation::{Identity, Observation, Observed};
 use crate::system::System;
+use crate::system::twin::{Noise, Sensors};
 
 pub struct Nature<'a> {
     system: &'a System,
-    pub step: u64,
+    /// The step of `truth`, once there is one.
+    step: Option<u64>,
     pub truth: Vec<f64>,
+    /// The last network, which a fixed one shares.
+    network: Option<Observed>,
 }
 
 impl<'a> Nature<'a> {
-    /// The truth starts one draw of the background's error away from the background.
+    /// Unless it is given, the truth starts one draw of the background's error from the background.
     pub fn new(system: &'a System) -> Self {
-        let background = &system.problem.background;
+        let (background, stream) =
+            (&system.problem.background, &mut [random::stream(system.problem.seed, 0, 0, Purpose::Truth)]);
         let mut truth = vec![0.0; background.state.len()];
-        if let Some(covariance) = &background.covariance {
-            covariance.sample(&mut [random::stream(system.problem.seed, 0, 0, Purpose::Truth)], &mut truth);
+        match (&background.covariance, &background.ensemble) {
+            (Some(covariance), _) => covariance.sample(stream, &mut truth),
+            (None, Some(members)) => {
+                let scale = ((members.columns() - 1) as f64).sqrt().recip();
+                for (member, weight) in
+                    members.each_column().zip(random::normal(&mut stream[0], members.columns()))
+                {
+                    vector::add(&mut truth, scale * weight, &vector::difference(member, &background.state));
+                }
+            }
+            (None, None) => {}
         }
         vector::add(&mut truth, 1.0, &background.state);
-        Self { system, step: 0, truth }
+        Self { system, step: None, truth: system.twin.state.clone().unwrap_or(truth), network: None }
     }
 
-    pub fn advance(&mut self) -> Result<()> {
-        let (problem, mut stepped) = (&self.system.problem, vec![0.0; self.truth.len()]);
-        model::advance(&*problem.model, self.step, &self.truth, &mut stepped)?;
-        self.step += 1;
-        if let Some(noise) = &problem.model_error {
-            noise.sample(&mut [random::stream(problem.seed, self.step, 0, Purpose::Truth)], &mut self.truth);
-            vector::add(&mut stepped, 1.0, &self.truth);
+    /// Moves to the next step, which at first is step 0, and returns what is observed there.
+    pub fn advance(&mut self) -> Result<Vec<Observation>> {
+        let (problem, twin) = (&self.system.problem, &self.system.twin);
+        let step = *self.step.insert(self.step.map_or(0, |step| step + 1));
+        if step > 0 {
+            let mut stepped = vec![0.0; self.truth.len()];
+            model::advance(
+                twin.model.as_deref().unwrap_or(&*problem.model),
+                step - 1,
+                &self.truth,
+                &mut stepped,
+            )
+            .map_err(|cause| cause.at("the truth"))?;
+            let noise = match &twin.noise {
+                Noise::None => None,
+                Noise::Same => problem.model_error.as_ref(),
+                Noise::Own(covariance) => Some(covariance),
+            };
+            if let Some(noise) = noise {
+                noise.sample(&mut [random::stream(problem.seed, step, 0, Purpose::Truth)], &mut self.truth);
+                vector::add(&mut stepped, 1.0, &self.truth);
+            }
+            self.truth = stepped;
         }
-        self.truth = stepped;
-        Ok(())
+        if step.checked_sub(twin.first).is_some_and(|since| since % twin.every == 0) {
+            self.observe(step)
+        } else {
+            Ok(Vec::new())
+        }
     }
 
-    /// Measures every element at the present step.
-    pub fn observe(&self, sigma: f64) -> Result<Vec<Report>> {
-        let time = self.system.schedule.time(self.step)?;
-        let noise = random::normal(
-            &mut random::stream(self.system.problem.seed, self.step, 0, Purpose::Network),
-            self.truth.len(),
-        );
-        let report = |(index, (truth, noise)): (i64, (&f64, f64))| Report {
-            time,
-            place: Place { index: Some(index), ..Place::default() },
-            value: truth + sigma * noise,
-            sigma,
-            ..Report::default()
+    fn observe(&mut self, step: u64) -> Result<Vec<Observation>> {
+        let (problem, twin) = (&self.system.problem, &self.system.twin);
+        let (grid, stream) = (&problem.grid, &mut random::stream(problem.seed, step, 0, Purpose::Network));
+        let sites: Vec<Site> = match &twin.sensors {
+            &Sensors::Strided { stride, offset } => {
+                (offset..grid.size()).step_by(stride).map(Site::Element).collect()
+            }
+            Sensors::Fixed(sites) => sites.clone(),
+            Sensors::Moving { x, speed } => {
+                let axis = grid.as_lattice().map(|lattice| lattice.axes[0]);
+                let length = axis
+                    .map_or(0.0, |axis| (axis.size - usize::from(!axis.periodic)) as f64 * axis.spacing)
+                    .max(f64::MIN_POSITIVE);
+                x.iter()
+                    .map(|x| Site::Between {
+                        variable: 0,
+                        position: [(x + speed * step as f64).rem_euclid(length), 0.0],
+                    })
+                    .collect()
+            }
+            &Sensors::Random(count) => {
+                rand::seq::index::sample(stream, grid.size(), count).into_iter().map(Site::Element).collect()
+            }
         };
-        Ok((0..).zip(self.truth.iter().zip(noise)).map(report).collect())
+        // With no more than a time for their identity, they keep this order.
+        let identity = Identity { time: self.system.schedule.time(step)?, ..Identity::default() };
+        let blank =
+            |site| Observation { identity: identity.clone(), step, site, value: 0.0, sigma: twin.sigma };
+        let mut observations: Vec<Observation> = sites.into_iter().map(blank).collect();
+        let network =
+            Observed::new(grid, problem.observation_error.as_ref(), &observations, self.network.as_ref())?;
+        let (mut exact, mut errors) = (vec![0.0; network.len()], random::normal(stream, network.len()));
+        network.predict(&self.truth, &mut exact);
+        network.colour(&mut errors);
+        observations
+            .iter_mut()
+            .zip(exact.iter().zip(errors))
+            .for_each(|(observation, (exact, error))| observation.value = exact + error);
+        self.network = Some(network);
+        Ok(observations)
     }
 }

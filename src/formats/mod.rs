@@ -2,6 +2,7 @@
 
 pub mod matrix;
 pub mod observations;
+pub mod plot;
 pub mod points;
 pub mod settings;
 pub mod states;

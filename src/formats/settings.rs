@@ -19,6 +19,8 @@ pub struct Document {
     folder: PathBuf,
     /// For each table's dotted path, the keys that were asked for, present or not.
     asked: RefCell<BTreeMap<String, BTreeSet<String>>>,
+    /// Tables whose keys are checked elsewhere.
+    unread: RefCell<BTreeSet<String>>,
     /// For each key that names a file, a hash of the file.
     files: RefCell<BTreeMap<String, blake3::Hash>>,
 }
@@ -34,7 +36,13 @@ impl Document {
             let before = cause.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             error!(Invalid, "line {}: {}", 1 + before.matches('\n').count(), cause.message())
         })?;
-        Ok(Self { root, folder: folder.into(), asked: RefCell::default(), files: RefCell::default() })
+        Ok(Self {
+            root,
+            folder: folder.into(),
+            asked: RefCell::default(),
+            unread: RefCell::default(),
+            files: RefCell::default(),
+        })
     }
 
     /// Applies `KEY=VALUE`. The value is TOML, or else a bare string; an empty one removes the key.
@@ -73,7 +81,9 @@ impl Document {
         for (key, value) in table {
             let full = join(path, key);
             if asked.contains(key) {
-                if let Value::Table(inner) = value {
+                if let Value::Table(inner) = value
+                    && !self.unread.borrow().contains(&full)
+                {
                     self.refuse_unknown(&full, inner, only_misspelt)?;
                 }
                 continue;
@@ -97,8 +107,19 @@ impl Document {
     pub fn describe(&self) -> String {
         let files: String =
             self.files.borrow().iter().map(|(key, hash)| format!("# {key}: blake3 {hash}\n")).collect();
-        format!("{}{files}", self.root)
+        format!("{}{files}", sorted(&self.root))
     }
+}
+
+/// With its keys in order, so that the order in a file means nothing.
+fn sorted(table: &toml::Table) -> toml::Table {
+    let entries: BTreeMap<_, _> = table.iter().collect();
+    entries
+        .into_iter()
+        .map(|(key, value)| {
+            (key.clone(), value.as_table().map_or_else(|| value.clone(), |inner| sorted(inner).into()))
+        })
+        .collect()
 }
 
 fn join(path: &str, key: &str) -> String {
@@ -172,6 +193,11 @@ impl<'a> Table<'a> {
         self.entries.is_some()
     }
 
+    /// The document's top level.
+    pub fn root(&self) -> Self {
+        Self { document: self.document, path: String::new(), entries: Some(&self.document.root) }
+    }
+
     /// The dotted name of this table.
     pub fn path(&self) -> &str {
         &self.path
@@ -213,6 +239,16 @@ impl<'a> Table<'a> {
             None => None,
         };
         Ok(Self { document: self.document, path: self.name(key), entries })
+    }
+
+    /// Every table in this one, to be checked by whoever uses it.
+    pub fn unread_tables(&self) -> Result<Vec<(String, toml::Table)>> {
+        let read = |key: &String| {
+            let entries = self.table(key)?.entries.cloned().unwrap_or_default();
+            self.document.unread.borrow_mut().insert(self.name(key));
+            Ok((key.clone(), entries))
+        };
+        self.entries.into_iter().flat_map(toml::Table::keys).map(read).collect()
     }
 
     pub fn get<T: Setting>(&self, key: &str) -> Result<Option<T>> {
@@ -280,7 +316,8 @@ impl<'a> Table<'a> {
     pub fn fingerprint(&self, keys: &[&str]) -> blake3::Hash {
         let mut hasher = blake3::Hasher::new();
         for &key in keys {
-            hasher.update(format!("{key}={:?}", self.value(key)).as_bytes());
+            let entry = self.value(key).map(|value| (key.to_string(), value.clone()));
+            hasher.update(sorted(&entry.into_iter().collect()).to_string().as_bytes());
             let is_under = |path: &str| {
                 path.strip_prefix(&self.name(key))
                     .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))

@@ -1,5 +1,6 @@
 //! What each element of the state stands for: its variable, its place, and how far it is from others.
 
+pub mod correlation;
 mod lattice;
 mod mesh;
 mod metric;

@@ -30,6 +30,10 @@ impl Block {
         Self::new(rows, columns, values)
     }
 
+    pub fn identity(size: usize) -> Self {
+        Self::from_fn(size, size, |i, j| f64::from(i == j))
+    }
+
     pub fn from_view(view: MatRef<f64>) -> Self {
         Self::from_fn(view.nrows(), view.ncols(), |i, j| view[(i, j)])
     }

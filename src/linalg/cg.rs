@@ -24,25 +24,39 @@ pub enum Stop {
 
 pub struct Solved<V> {
     pub solution: V,
-    pub iterations: usize,
     pub stop: Stop,
 }
 
 pub struct ConjugateGradients<'a, V> {
-    /// Symmetric and positive definite.
-    pub operator: Map<'a, V>,
-    /// Approximates the operator's inverse; also symmetric and positive definite.
-    pub preconditioner: Option<Map<'a, V>>,
-    pub max_iterations: usize,
+    operator: Map<'a, V>,
+    preconditioner: Option<Map<'a, V>>,
+    max_iterations: usize,
+    remembered: usize,
 }
 
-impl<V: Vector> ConjugateGradients<'_, V> {
+impl<'a, V: Vector> ConjugateGradients<'a, V> {
+    /// The operator must be symmetric and positive definite.
+    pub fn new(operator: Map<'a, V>, max_iterations: usize) -> Self {
+        Self { operator, preconditioner: None, max_iterations, remembered: 0 }
+    }
+
+    /// With an approximation of the operator's inverse, also symmetric and positive definite.
+    pub fn preconditioned(self, preconditioner: Map<'a, V>) -> Self {
+        Self { preconditioner: Some(preconditioner), remembered: 0, ..self }
+    }
+
+    /// Keeps each residual orthogonal to the first few, which round-off would undo at a cost in
+    /// iterations. It takes the place of a preconditioner.
+    pub fn reorthogonalised(self, remembered: usize) -> Self {
+        Self { preconditioner: None, remembered, ..self }
+    }
+
     /// Solves `A x = b` from `x = 0`, until `converged` says so.
     pub fn solve(&self, right_side: V, converged: &mut dyn FnMut(Iterate<V>) -> bool) -> Result<Solved<V>> {
         let mut residual = right_side;
         let [mut solution, mut direction, mut image] = [(); 3].map(|()| residual.zero_like());
-        let mut previous = f64::INFINITY;
-        for iteration in 0..self.max_iterations {
+        let (mut previous, mut earlier) = (f64::INFINITY, Vec::new());
+        for _ in 0..self.max_iterations {
             // `image` is free until the product below, and holds the preconditioned residual.
             let preconditioned = match self.preconditioner {
                 Some(preconditioner) => preconditioner(&residual, &mut image).map(|()| &image)?,
@@ -50,10 +64,13 @@ impl<V: Vector> ConjugateGradients<'_, V> {
             };
             let energy = residual.dot(preconditioned);
             if energy <= 0.0 {
-                return Ok(Solved { solution, iterations: iteration, stop: Stop::RoundOff });
+                return Ok(Solved { solution, stop: Stop::RoundOff });
             }
             direction.combine(energy / previous, 1.0, preconditioned);
             previous = energy;
+            if earlier.len() < self.remembered {
+                earlier.push((residual.clone(), energy));
+            }
 
             (self.operator)(&direction, &mut image)?;
             let curvature = direction.dot(&image);
@@ -61,19 +78,22 @@ impl<V: Vector> ConjugateGradients<'_, V> {
                 bail!(Numerical, "conjugate gradients overflowed; check the scale of the values and sigmas");
             }
             if curvature <= 0.0 {
-                return Ok(Solved { solution, iterations: iteration + 1, stop: Stop::RoundOff });
+                return Ok(Solved { solution, stop: Stop::RoundOff });
             }
             let length = energy / curvature;
             solution.combine(1.0, length, &direction);
             residual.combine(1.0, -length, &image);
+            for (other, square) in &earlier {
+                residual.combine(1.0, -residual.dot(other) / square, other);
+            }
 
             let residual_norm = residual.norm();
             if converged(Iterate { solution: &solution, residual_norm, direction: &direction, image: &image })
             {
-                return Ok(Solved { solution, iterations: iteration + 1, stop: Stop::Converged });
+                return Ok(Solved { solution, stop: Stop::Converged });
             }
         }
-        Ok(Solved { solution, iterations: self.max_iterations, stop: Stop::MaxIterations })
+        Ok(Solved { solution, stop: Stop::MaxIterations })
     }
 }
 
@@ -86,15 +106,15 @@ mod tests {
             *out = x.iter().zip(diagonal).map(|(x, d)| x * d).collect();
             Ok(())
         };
-        let solver = ConjugateGradients { operator: &operator, preconditioner: None, max_iterations };
+        let solver = ConjugateGradients::new(&operator, max_iterations);
         solver.solve(vec![1.0; diagonal.len()], &mut |iterate| iterate.residual_norm < 1e-10).unwrap()
     }
 
     #[test]
     fn three_distinct_eigenvalues_take_three_iterations() {
         let diagonal: Vec<f64> = (0..30).map(|i| [1.0, 4.0, 10.0][i % 3]).collect();
-        let solved = solve(&diagonal, 50);
-        assert_eq!((solved.iterations, solved.stop), (3, Stop::Converged));
+        let solved = solve(&diagonal, 3);
+        assert_eq!(solved.stop, Stop::Converged);
         assert!(solved.solution.iter().zip(&diagonal).all(|(x, d)| (x * d - 1.0).abs() < 1e-12));
         assert_eq!(solve(&diagonal, 2).stop, Stop::MaxIterations);
     }

@@ -84,6 +84,74 @@ pub fn svd(matrix: &Block) -> Result<Svd> {
     })
 }
 
+/// The thin Householder factors `(Q, R)`. `Q` is orthonormal even if the matrix lacks full rank.
+pub fn qr(matrix: &Block) -> (Block, Block) {
+    let qr = matrix.view().qr();
+    (Block::from_view(qr.compute_thin_Q().as_ref()), Block::from_view(qr.thin_R()))
+}
+
+/// Replaces a skinny matrix by an orthonormal basis `Q` of its range, which may have fewer columns,
+/// and returns `R` such that it was `Q R`. Gram-Schmidt, repeated where a column loses much of
+/// its norm, is several times as fast as Householder's method for a few columns.
+pub fn orthonormalise(matrix: &mut Block) -> Block {
+    let (rows, columns) = (matrix.rows(), matrix.columns());
+    let (mut triangle, mut rank) = (Block::zeros(columns, columns), 0);
+    for j in 0..columns {
+        matrix.copy_within(j * rows..(j + 1) * rows, rank * rows);
+        let (basis, column) = matrix[..(rank + 1) * rows].split_at_mut(rank * rows);
+        let original = vector::norm(column);
+        let mut norm = original;
+        for _ in 0..2 {
+            for (known, overlap) in basis.chunks_exact(rows.max(1)).zip(triangle.column_mut(j)) {
+                let along = vector::dot(known, column);
+                vector::add(column, -along, known);
+                *overlap += along;
+            }
+            if std::mem::replace(&mut norm, vector::norm(column)) < 2.0 * norm {
+                break;
+            }
+        }
+        if rank < rows && (norm.is_nan() || norm > 1e-14 * original) {
+            vector::scale(column, norm.recip());
+            triangle.column_mut(j)[rank] = norm;
+            rank += 1;
+        }
+    }
+    matrix.truncate(rank);
+    Block::from_view(triangle.view().subrows(0, rank))
+}
+
+/// The lower triangle `L` of `L Lᵀ`.
+pub struct Cholesky(Block);
+
+impl Cholesky {
+    /// `None` unless the matrix is positive definite.
+    pub fn of(symmetric: &Block) -> Option<Self> {
+        Some(Self(Block::from_view(symmetric.view().llt(Side::Lower).ok()?.L())))
+    }
+
+    pub fn lower(&self) -> &Block {
+        &self.0
+    }
+
+    /// `block = L⁻¹ block`.
+    pub fn solve_lower(&self, block: &mut [f64]) {
+        self.0.view().solve_lower_triangular_in_place(view_mut(block, self.0.rows()));
+    }
+
+    /// `block = L⁻ᵀ block`.
+    pub fn solve_upper(&self, block: &mut [f64]) {
+        self.0.t().solve_upper_triangular_in_place(view_mut(block, self.0.rows()));
+    }
+
+    pub fn inverse(&self) -> Block {
+        let mut inverse = Block::identity(self.0.rows());
+        self.solve_lower(&mut inverse);
+        self.solve_upper(&mut inverse);
+        inverse
+    }
+}
+
 fn require_finite(matrix: &Block) -> Result<()> {
     if !vector::is_finite(matrix) {
         bail!(Numerical, "a matrix overflowed; check the scale of the values, sigmas and covariances");

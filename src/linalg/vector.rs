@@ -84,6 +84,11 @@ pub trait Vector: Clone {
     /// `self = keep self + factor other`.
     fn combine(&mut self, keep: f64, factor: f64, other: &Self);
 
+    fn scale(&mut self, factor: f64);
+
+    /// How many numbers it holds.
+    fn stored(&self) -> usize;
+
     fn norm(&self) -> f64 {
         self.dot(self).abs().sqrt()
     }
@@ -101,7 +106,38 @@ impl Vector for Vec<f64> {
     fn combine(&mut self, keep: f64, factor: f64, other: &Self) {
         combine(self, keep, factor, other);
     }
+
+    fn scale(&mut self, factor: f64) {
+        scale(self, factor);
+    }
+
+    fn stored(&self) -> usize {
+        self.len()
+    }
+}
+
+/// Several vectors, taken as one.
+impl<V: Vector, const N: usize> Vector for [V; N] {
+    fn zero_like(&self) -> Self {
+        self.each_ref().map(V::zero_like)
+    }
+
+    fn dot(&self, other: &Self) -> f64 {
+        self.iter().zip(other).map(|(a, b)| a.dot(b)).sum()
+    }
+
+    fn combine(&mut self, keep: f64, factor: f64, other: &Self) {
+        self.iter_mut().zip(other).for_each(|(a, b)| a.combine(keep, factor, b));
+    }
+
+    fn scale(&mut self, factor: f64) {
+        self.iter_mut().for_each(|part| part.scale(factor));
+    }
+
+    fn stored(&self) -> usize {
+        self.iter().map(V::stored).sum()
+    }
 }
 
 /// A linear map: reads its first argument and overwrites its second.
-pub type Map<'a, V> = &'a dyn Fn(&V, &mut V) -> crate::error::Result<()>;
+pub type Map<'a, V> = &'a (dyn Fn(&V, &mut V) -> crate::error::Result<()> + Sync);

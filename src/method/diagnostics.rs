@@ -16,10 +16,29 @@ pub struct Diagnostics {
     pub iterations: u64,
     pub hessian_products: u64,
     pub hessian_seconds: f64,
+    pub solver_seconds: f64,
+    pub solver_bytes: u64,
+    pub residual: f64,
+    pub solution_values: u64,
     pub stopped_short: bool,
     pub cache_hits: u64,
     pub cache_misses: u64,
     pub cache_refreshes: u64,
     pub cache_bytes: u64,
     pub warnings: Vec<String>,
+    /// Only under [`Inspection`](super::Inspection).
+    #[serde(skip)]
+    pub trace: Vec<TracePoint>,
+}
+
+/// The cost after some of a solver's work.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct TracePoint {
+    /// Whether it is an inner loop's linearised cost, and not the true one.
+    pub inner: bool,
+    pub outer_loops: u64,
+    pub iterations: u64,
+    pub hessian_products: u64,
+    pub seconds: f64,
+    pub cost: f64,
 }

@@ -5,11 +5,12 @@ mod checkpoint;
 mod diagnostics;
 mod ensemble;
 mod problem;
+mod transform;
 mod variational;
 
 pub use checkpoint::Checkpoint;
-pub use diagnostics::Diagnostics;
-pub use problem::Problem;
+pub use diagnostics::{Diagnostics, TracePoint};
+pub use problem::{Inspection, Problem};
 
 use std::ops::Range;
 
@@ -61,6 +62,7 @@ type Reader = fn(&Table, &Problem, usize) -> Result<Box<dyn Method>>;
 const KINDS: &[(&str, Reader)] = &[
     ("weak-4dvar", variational::read_weak),
     ("strong-4dvar", variational::read_strong),
+    ("3dvar", variational::read_3dvar),
     ("etkf", ensemble::read_etkf),
     ("letkf", ensemble::read_letkf),
 ];

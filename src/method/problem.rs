@@ -1,47 +1,68 @@
 //! What is known before any observation: the model, the background and their errors.
 
-use std::sync::Arc;
-
 use super::Checkpoint;
 use super::ensemble::members;
 use crate::covariance::{self, Covariance};
-use crate::error::{Result, bail};
+use crate::error::{Context, Result, bail};
 use crate::formats::settings::Table;
 use crate::grid::Grid;
 use crate::linalg::{Block, memory};
-use crate::model::{self, Dynamics, Model};
+use crate::model::{self, Dynamics, Model, Start};
+use crate::observation::Correlation;
 
 pub struct Problem {
     pub grid: Grid,
-    pub model: Arc<dyn Model>,
+    pub model: Box<dyn Model>,
     pub background: Background,
     /// `Q`; a perfect model has none.
-    pub model_error: Option<Arc<dyn Covariance>>,
+    pub model_error: Option<Covariance>,
+    /// How observation errors at one step are correlated, if they are.
+    pub observation_error: Option<Correlation>,
     pub seed: u64,
     /// Changes when the grid, the model or a covariance does. Cache keys start from it.
     pub fingerprint: blake3::Hash,
+    /// What to measure besides the analysis.
+    pub inspection: Inspection,
+}
+
+/// Costly measurements, for studying a solver.
+#[derive(Clone, Copy, Default)]
+pub struct Inspection {
+    /// The cost after every iteration.
+    pub costs: bool,
 }
 
 pub struct Background {
     pub state: Vec<f64>,
     /// `B`.
-    pub covariance: Option<Arc<dyn Covariance>>,
+    pub covariance: Option<Covariance>,
     /// A member in each column, centred on `state`.
     pub ensemble: Option<Block>,
 }
 
 impl Problem {
     pub fn read(top: &Table) -> Result<Self> {
-        let Dynamics { model, grid } = model::read(&top.table("model")?, &top.table("grid")?)?;
-        let background = Background::read(&top.table("background")?, &grid)?;
+        let Dynamics { model, grid, start } = model::read(&top.table("model")?, &top.table("grid")?)?;
+        let background = Background::read(&top.table("background")?, &grid, start)?;
         let table = top.table("model_error")?;
         let model_error = covariance::read(&table.table("covariance")?, &grid)?;
         if table.exists() && model_error.is_none() {
             return Err(table.missing("covariance"));
         }
+        let observation_error = Correlation::read(&top.table("observation_error")?, &grid)?;
         let seed = top.get::<usize>("seed")?.unwrap_or(0) as u64;
-        let fingerprint = top.fingerprint(&["grid", "model", "background", "model_error"]);
-        Ok(Self { grid, model, background, model_error, seed, fingerprint })
+        let fingerprint =
+            top.fingerprint(&["grid", "model", "background", "model_error", "observation_error"]);
+        Ok(Self {
+            grid,
+            model,
+            background,
+            model_error,
+            observation_error,
+            seed,
+            fingerprint,
+            inspection: Inspection::default(),
+        })
     }
 
     pub fn size(&self) -> usize {
@@ -55,7 +76,7 @@ impl Problem {
 }
 
 impl Background {
-    fn read(table: &Table, grid: &Grid) -> Result<Self> {
+    fn read(table: &Table, grid: &Grid, start: Start) -> Result<Self> {
         let size = grid.size();
         let covariance = covariance::read(&table.table("covariance")?, grid)?;
         let read_ensemble = |_| {
@@ -76,7 +97,7 @@ impl Background {
             }
             (Some(state), None) => state,
             (None, Some(ensemble)) => members::mean(ensemble),
-            (None, None) => vec![0.0; size],
+            (None, None) => start(grid).at("the model's own starting state")?,
         };
         Ok(Self { state, covariance, ensemble })
     }

@@ -1,8 +1,6 @@
 //! `x' = M x`, with `M` from a file.
 
-use std::sync::Arc;
-
-use super::{Dynamics, Model};
+use super::{Dynamics, LinearMap};
 use crate::error::{Result, bail};
 use crate::formats::matrix::Entries;
 use crate::formats::settings::Table;
@@ -32,34 +30,24 @@ pub fn read(table: &Table, grid: &Table) -> Result<Dynamics> {
             Entries::Triplets(triplets) => Linear::Sparse(Sparse::from_triplets(size, size, triplets)),
         })
     })?;
-    Ok(Dynamics { model: Arc::new(model), grid })
+    Ok(Dynamics::new(model, grid))
 }
 
-impl Model for Linear {
-    fn step(&self, step: u64, states: &[f64], out: &mut [f64]) -> Result<()> {
-        self.tangent(step, &[], states, out)
-    }
-
-    fn tangent(&self, _: u64, _: &[f64], increments: &[f64], out: &mut [f64]) -> Result<()> {
+impl LinearMap for Linear {
+    fn apply(&self, block: &[f64], out: &mut [f64]) {
         match self {
-            Self::Dense(transpose) => dense::apply(transpose.t(), increments, out),
-            Self::Sparse(matrix) => matrix.apply(increments, out),
+            Self::Dense(transpose) => dense::apply(transpose.t(), block, out),
+            Self::Sparse(matrix) => matrix.apply(block, out),
         }
-        Ok(())
     }
 
-    fn adjoint(&self, _: u64, _: &[f64], gradients: &[f64], out: &mut [f64]) -> Result<()> {
+    fn apply_transpose(&self, block: &[f64], out: &mut [f64]) {
         match self {
-            Self::Dense(transpose) => dense::apply(transpose.view(), gradients, out),
+            Self::Dense(transpose) => dense::apply(transpose.view(), block, out),
             Self::Sparse(matrix) => {
                 out.fill(0.0);
-                matrix.add_transpose(gradients, out);
+                matrix.add_transpose(block, out);
             }
         }
-        Ok(())
-    }
-
-    fn is_linear(&self) -> bool {
-        true
     }
 }

@@ -4,10 +4,11 @@
 //! The ring is cut into tiles that stay in the first-level cache through all four stages. The
 //! tangent and the adjoint recompute the stages there, which is faster than reading stored ones.
 
-use super::{Dynamics, Model};
+use super::{Dynamics, Model, NODES, WEIGHTS};
 use crate::error::Result;
 use crate::formats::settings::Table;
-use crate::grid::{Axis, Grid};
+use crate::grid::Axis;
+use crate::linalg::random::{self, Purpose};
 use crate::linalg::simd::{Lanes, MAX_LANES, Simd, kernel};
 use crate::linalg::{parallel, scratch};
 
@@ -25,8 +26,20 @@ pub fn read(table: &Table, grid: &Table) -> Result<Dynamics> {
         forcing: table.get("forcing")?.unwrap_or(8.0),
         dt: table.positive("dt", Some(0.05))?,
     };
-    let ring = Grid::lattice(&[Axis { size, spacing: 1.0, periodic: true }], Vec::new());
-    super::on_own_grid(model, ring.map_err(|cause| table.invalid("size", cause))?, grid)
+    let dynamics = super::on_own_grid(&[Axis { size, spacing: 1.0, periodic: true }], &[], grid, || model)?;
+    // Twenty units of time take any start but the uniform one to the attractor.
+    Ok(Dynamics {
+        start: Box::new(move |_| {
+            let (mut state, mut next) =
+                (random::normal(&mut random::stream(0, 0, 0, Purpose::Truth), size), vec![0.0; size]);
+            for step in 0..400 {
+                super::advance(&Lorenz96 { dt: 0.05, ..model }, step, &state, &mut next)?;
+                std::mem::swap(&mut state, &mut next);
+            }
+            Ok(state)
+        }),
+        ..dynamics
+    })
 }
 
 impl Model for Lorenz96 {
@@ -49,10 +62,6 @@ enum Pass {
     Tangent,
     Adjoint,
 }
-
-/// Stage `s + 1` is evaluated at `x + NODES[s] dt kₛ`, and the step is `dt Σ WEIGHTS[s] kₛ`.
-const NODES: [f64; 4] = [0.5, 0.5, 1.0, 0.0];
-const WEIGHTS: [f64; 4] = [1.0 / 6.0, 1.0 / 3.0, 1.0 / 3.0, 1.0 / 6.0];
 
 /// Each stencil spoils up to two values at a tile's edge; the adjoint, the worst, spoils 11.
 const HALO: usize = 12;
@@ -233,7 +242,7 @@ impl<S: Simd> Tile<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::linalg::{random, vector};
+    use crate::linalg::vector;
 
     fn textbook_step(x: &[f64], forcing: f64, dt: f64) -> Vec<f64> {
         let n = x.len();

@@ -1,9 +1,16 @@
 //! Observations, and the operator that predicts them from a state.
 
+mod correlation;
+
+pub use correlation::Correlation;
+
+use std::sync::Arc;
+
 use jiff::Timestamp;
 
 use crate::error::Result;
 use crate::grid::{Grid, Position, Site};
+use crate::linalg::dense::{self, Cholesky};
 use crate::linalg::{Sparse, vector};
 
 /// What makes two reports the same observation. Its order is the order of assimilation.
@@ -30,24 +37,61 @@ pub struct Observation {
 ///
 /// Everything comes out *whitened*, multiplied by `R^(-1/2)`, so that methods need not know `R`.
 pub struct Observed {
-    operator: Sparse,
+    network: Arc<Network>,
     values: Vec<f64>,
+}
+
+/// `H` and `R`. Steps that have the same ones share them.
+struct Network {
+    sites: Vec<(Site, f64)>,
+    operator: Sparse,
     inverse_sigma: Vec<f64>,
-    pub positions: Vec<Position>,
+    /// Of the correlations between the errors.
+    cholesky: Option<Cholesky>,
+    positions: Vec<Position>,
 }
 
 impl Observed {
-    pub fn new(grid: &Grid, observations: &[Observation]) -> Result<Self> {
-        let mut operator = Sparse::new(grid.size());
-        for observation in observations {
-            operator.push_row(&grid.stencil(observation.site)?);
+    /// `before` is an earlier step, whose network may be the same.
+    pub fn new(
+        grid: &Grid,
+        correlation: Option<&Correlation>,
+        observations: &[Observation],
+        before: Option<&Self>,
+    ) -> Result<Self> {
+        let sites = || observations.iter().map(|observation| (observation.site, observation.sigma));
+        let values = observations.iter().map(|observation| observation.value).collect();
+        if let Some(before) = before.filter(|before| before.network.sites.iter().copied().eq(sites())) {
+            return Ok(Self { network: before.network.clone(), values });
         }
-        Ok(Self {
+        let mut operator = Sparse::new(grid.size());
+        for (site, _) in sites() {
+            operator.push_row(&grid.stencil(site)?);
+        }
+        let cholesky = correlation
+            .filter(|_| observations.len() > 1)
+            .map(|correlation| correlation.factorise(grid, observations));
+        let network = Network {
+            sites: sites().collect(),
             operator,
-            values: observations.iter().map(|observation| observation.value).collect(),
-            inverse_sigma: observations.iter().map(|observation| observation.sigma.recip()).collect(),
-            positions: observations.iter().map(|observation| grid.site_position(observation.site)).collect(),
-        })
+            inverse_sigma: sites().map(|(_, sigma)| sigma.recip()).collect(),
+            cholesky: cholesky.transpose()?,
+            positions: sites().map(|(site, _)| grid.site_position(site)).collect(),
+        };
+        Ok(Self { network: network.into(), values })
+    }
+
+    pub fn positions(&self) -> &[Position] {
+        &self.network.positions
+    }
+
+    pub fn sigma(&self) -> impl Iterator<Item = f64> {
+        self.network.sites.iter().map(|&(_, sigma)| sigma)
+    }
+
+    /// Whether the two are known to have the same `H` and `R`.
+    pub fn shares_network(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.network, &other.network)
     }
 
     pub fn len(&self) -> usize {
@@ -60,12 +104,23 @@ impl Observed {
 
     /// `out = H x` for each state `x` of a block. This alone is not whitened.
     pub fn predict(&self, states: &[f64], out: &mut [f64]) {
-        self.operator.apply(states, out);
+        self.network.operator.apply(states, out);
     }
 
     /// Multiplies a block by `R^(-1/2)`.
     pub fn whiten(&self, departures: &mut [f64]) {
-        vector::scale_each(departures, &self.inverse_sigma);
+        vector::scale_each(departures, &self.network.inverse_sigma);
+        if let Some(cholesky) = &self.network.cholesky {
+            cholesky.solve_lower(departures);
+        }
+    }
+
+    /// Turns independent unit noise into one draw of the errors.
+    pub fn colour(&self, noise: &mut [f64]) {
+        if let Some(cholesky) = &self.network.cholesky {
+            dense::apply(cholesky.lower().view(), &Vec::from(&*noise), noise);
+        }
+        noise.iter_mut().zip(self.sigma()).for_each(|(noise, sigma)| *noise *= sigma);
     }
 
     /// Turns a prediction `p` into `R^(-1/2) (y - p)`.
@@ -82,23 +137,30 @@ impl Observed {
 
     /// `out = R^(-1/2) H increments`.
     pub fn tangent(&self, increments: &[f64], out: &mut [f64]) {
-        self.operator.apply(increments, out);
+        self.network.operator.apply(increments, out);
         self.whiten(out);
     }
 
     /// `out += Hᵀ R^(-T/2) departures`. It spoils `departures`.
     pub fn add_adjoint(&self, departures: &mut [f64], out: &mut [f64]) {
-        vector::scale_each(departures, &self.inverse_sigma);
-        self.operator.add_transpose(departures, out);
+        if let Some(cholesky) = &self.network.cholesky {
+            cholesky.solve_upper(departures);
+        }
+        vector::scale_each(departures, &self.network.inverse_sigma);
+        self.network.operator.add_transpose(departures, out);
     }
 
-    /// Feeds the hasher with `H` and `R`, but not `y`.
+    /// Feeds the hasher with `H` and the sigmas, but not `y`.
     pub fn hash_network(&self, hasher: &mut blake3::Hasher) {
         let mut words = vec![self.len() as u64];
-        for (i, inverse_sigma) in self.inverse_sigma.iter().enumerate() {
-            words.extend([inverse_sigma.to_bits(), self.operator.row(i).len() as u64]);
+        for (i, inverse_sigma) in self.network.inverse_sigma.iter().enumerate() {
+            words.extend([inverse_sigma.to_bits(), self.network.operator.row(i).len() as u64]);
             words.extend(
-                self.operator.row(i).iter().flat_map(|&(element, weight)| [element as u64, weight.to_bits()]),
+                self.network
+                    .operator
+                    .row(i)
+                    .iter()
+                    .flat_map(|&(element, weight)| [element as u64, weight.to_bits()]),
             );
         }
         hasher.update(bytemuck::cast_slice(&words));
@@ -115,11 +177,6 @@ pub struct Window {
 }
 
 impl Window {
-    /// The number of model steps.
-    pub fn length(&self) -> usize {
-        self.steps.len() - 1
-    }
-
     /// The first position in `steps` that this cycle outputs.
     pub fn first_output(&self) -> usize {
         usize::from(self.cycle > 0)

@@ -192,6 +192,10 @@ impl Wire for Diagnostics {
             cache_miss_count: self.cache_misses as i64,
             cache_refresh_count: self.cache_refreshes as i64,
             cache_bytes: self.cache_bytes as i64,
+            solver_duration: duration(self.solver_seconds),
+            solver_bytes: self.solver_bytes as i64,
+            residual: self.residual,
+            solution_value_count: self.solution_values as i64,
             warnings: self.warnings,
         }
     }

@@ -5,7 +5,7 @@ use rand::RngExt;
 
 use crate::covariance::Covariance;
 use crate::error::Result;
-use crate::grid::{Grid, Site};
+use crate::grid::Site;
 use crate::linalg::random::{self, Purpose, Stream};
 use crate::linalg::vector::{self, dot, norm};
 use crate::method::Problem;
@@ -87,16 +87,14 @@ pub fn check(problem: &Problem) -> Result<Vec<Finding>> {
         covariance.sample(std::slice::from_mut(stream), &mut state);
         vector::add(&mut state, 1.0, &problem.background.state);
     }
-    let mut findings = vec![
-        check_model(&*problem.model, &state, stream)?,
-        check_observation(&problem.grid, &state, stream)?,
-    ];
+    let mut findings =
+        vec![check_model(&*problem.model, &state, stream)?, check_observation(problem, &state, stream)?];
     for (name, covariance) in [
         ("background covariance", &problem.background.covariance),
         ("model error covariance", &problem.model_error),
     ] {
         findings.extend(
-            covariance.as_deref().map(|covariance| check_covariance(name, covariance, stream)).transpose()?,
+            covariance.as_ref().map(|covariance| check_covariance(name, covariance, stream)).transpose()?,
         );
     }
     Ok(findings)
@@ -114,11 +112,7 @@ fn check_model(model: &dyn Model, state: &[f64], stream: &mut Stream) -> Result<
     claim.check(stream)
 }
 
-fn check_covariance(
-    operator: &'static str,
-    covariance: &dyn Covariance,
-    stream: &mut Stream,
-) -> Result<Finding> {
+fn check_covariance(operator: &'static str, covariance: &Covariance, stream: &mut Stream) -> Result<Finding> {
     let root = |controls: &[f64], out: &mut [f64]| {
         covariance.root(controls, out);
         Ok(())
@@ -133,7 +127,8 @@ fn check_covariance(
 }
 
 /// Observes some elements, and points between them where the grid can interpolate.
-fn check_observation(grid: &Grid, state: &[f64], stream: &mut Stream) -> Result<Finding> {
+fn check_observation(problem: &Problem, state: &[f64], stream: &mut Stream) -> Result<Finding> {
+    let grid = &problem.grid;
     let observations: Vec<Observation> = (0..20)
         .map(|i| {
             let [element, other] = [(); 2].map(|()| stream.random_range(0..grid.size()));
@@ -151,7 +146,7 @@ fn check_observation(grid: &Grid, state: &[f64], stream: &mut Stream) -> Result<
             }
         })
         .collect();
-    let observed = Observed::new(grid, &observations)?;
+    let observed = Observed::new(grid, problem.observation_error.as_ref(), &observations, None)?;
     let claim = Claim {
         operator: "observation operator",
         about: state,
@@ -203,15 +198,31 @@ mod tests {
             ],
             vec![format!("model={{kind='linear',matrix={}}}", file("model", "1,2,3\n4,5,6\n7,8,10")), points],
             vec![format!("model={{kind='linear',matrix={sparse}}}"), "grid={kind='line',size=3}".into()],
+            vec!["model.kind='advection'".into(), "observation_error={kind='soar',length=0.2}".into()],
+            vec!["model.kind='advection-diffusion'".into()],
+            vec![
+                "model.kind='shallow-water'".into(),
+                "observation_error={kind='gaussian',length=0.5}".into(),
+            ],
+            vec!["model.kind='lorenz63'".into()],
+            vec![
+                "model.kind='burgers'".into(),
+                "background={covariance={kind='soar',sigma=0.1,length=0.05}}".into(),
+            ],
         ];
-        let covariances = ["kind='diagonal',sigma=2".into(), "kind='soar',sigma=2,length=1.5".into()];
+        let covariances = ["diagonal'", "soar',length=1.5", "exponential',length=2", "gaussian',length=1"]
+            .map(|kind| format!("sigma=2,kind='{kind}"));
+        let laplacian = "kind='laplacian',sigma=2,length=0.7".to_string();
         let from_files = [
             format!("kind='matrix',file={dense}"),
             format!("kind='factor',file={}", file("factor", "1,2\n3,4\n5,6")),
         ];
         let cases =
             models.iter().flat_map(|model| covariances.iter().map(move |covariance| (model, covariance)));
-        for (model, covariance) in cases.chain(from_files.iter().map(|covariance| (&models[4], covariance))) {
+        for (model, covariance) in cases
+            .chain([1, 2, 7].map(|model| (&models[model], &laplacian)))
+            .chain(from_files.iter().map(|covariance| (&models[4], covariance)))
+        {
             let covariance = format!("model_error.covariance={{{covariance}}}");
             let overrides: Vec<&str> = model.iter().chain([&covariance]).map(String::as_str).collect();
             for finding in check(&from_toml(SYSTEM, &overrides).unwrap().problem).unwrap() {

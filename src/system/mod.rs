@@ -1,8 +1,9 @@
 //! From a system file to a model, covariances and a method.
 
 pub mod contract;
+pub mod twin;
 
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::path::Path;
 
 use crate::cycle::{Cycler, Schedule};
@@ -11,11 +12,15 @@ use crate::formats::settings::{Document, Table};
 use crate::grid::MAX_NAME;
 use crate::linalg::memory;
 use crate::method::{self, Problem};
+use twin::Twin;
 
 pub struct System {
     cycler: Cycler,
     /// The settings in force, as the record keeps them.
     pub settings: String,
+    pub twin: Twin,
+    /// For `varcast compare`: names, and the `method` keys that each replaces.
+    pub comparisons: Vec<(String, toml::Table)>,
 }
 
 impl Deref for System {
@@ -23,6 +28,12 @@ impl Deref for System {
 
     fn deref(&self) -> &Cycler {
         &self.cycler
+    }
+}
+
+impl DerefMut for System {
+    fn deref_mut(&mut self) -> &mut Cycler {
+        &mut self.cycler
     }
 }
 
@@ -35,8 +46,16 @@ impl System {
     }
 
     pub fn build(document: &Document, default_name: &str) -> Result<Self> {
-        let cycler = document.build(|top| read_cycler(&top, default_name))?;
-        Ok(Self { cycler, settings: document.describe() })
+        document.build(|top| {
+            let cycler = read_cycler(&top, default_name)?;
+            let twin = Twin::read(&top.table("twin")?, &cycler)?;
+            Ok(Self {
+                cycler,
+                twin,
+                comparisons: top.table("compare")?.unread_tables()?,
+                settings: document.describe(),
+            })
+        })
     }
 
     /// What must not change once a system has a history, by the name that a user knows it by.
@@ -52,7 +71,18 @@ impl System {
 
 fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
     // Asked for at once, so that a misspelt table is found even if an earlier one fails.
-    for key in ["seed", "cycle", "grid", "model", "background", "model_error", "method"] {
+    for key in [
+        "seed",
+        "cycle",
+        "grid",
+        "model",
+        "background",
+        "model_error",
+        "observation_error",
+        "method",
+        "twin",
+        "compare",
+    ] {
         top.value(key);
     }
     let name = top.get("name")?.unwrap_or_else(|| default_name.to_string());

@@ -187,7 +187,8 @@ fn the_clock_waits_out_its_grace_then_catches_up_and_no_timestamp_drives_it() {
 
 #[test]
 fn flags_outrank_the_environment_which_outranks_the_file() {
-    let folder = Folder::with(STILL, &observations([(1, 0, 2.0, 1.0)]));
+    let folder =
+        Folder::with(&format!("{STILL}method.solver = 'forcing'"), &observations([(1, 0, 2.0, 1.0)]));
     std::fs::create_dir(folder.path("etc")).unwrap();
     folder.write("etc/server.toml", "listen = '127.0.0.1:0'\ndata_dir = 'from-file'\nlog_format = 'json'");
     for (variable, flag, used) in [

@@ -7,6 +7,7 @@ use crate::reference::lorenz96;
 pub const METHODS: &[&str] = &[
     "{kind='weak-4dvar'}",
     "{kind='strong-4dvar'}",
+    "{kind='3dvar'}",
     "{kind='etkf',members=6}",
     "{kind='letkf',members=6,radius=3}",
 ];

@@ -106,6 +106,10 @@ impl Output {
     pub fn csv(&self) -> Csv {
         Csv::parse(&self.stdout)
     }
+
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.stdout).unwrap()
+    }
 }
 
 pub struct Folder(tempfile::TempDir);
@@ -234,4 +238,11 @@ impl Drop for Daemon<'_> {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
+}
+
+/// The JSON that a command prints for a file under `config/`.
+#[track_caller]
+pub fn example(command: &str, file: &str, flags: &str) -> serde_json::Value {
+    let path = format!("{}/config/{file}", env!("CARGO_MANIFEST_DIR"));
+    Output::of(Folder::with("", "").command(&format!("{command} --json {flags}")).arg(path)).ok().json()
 }

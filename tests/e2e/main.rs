@@ -6,8 +6,10 @@ mod daemon;
 mod faults;
 mod harness;
 mod methods;
+mod papers;
 mod reference;
 mod service;
+mod solvers;
 
 #[allow(dead_code, clippy::enum_variant_names, clippy::large_enum_variant, reason = "generated code")]
 mod v1 {

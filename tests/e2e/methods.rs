@@ -16,7 +16,7 @@ fn weak_4dvar_equals_the_dense_smoother_also_with_singular_model_error() {
             case.noise = case.noise.subcols(0, 1).to_owned();
         }
         assert_close(
-            &case.folder().run("--set method.tolerance=1e-11").numbers("mean"),
+            &case.folder().run("--set method.solver=forcing --set method.tolerance=1e-11").numbers("mean"),
             &case.smoother().mean,
             1e-8,
         );
@@ -32,9 +32,29 @@ fn strong_4dvar_leaves_the_model_error_out() {
 }
 
 #[test]
-fn the_defaults_converge_when_one_observation_is_far_more_precise_than_the_rest() {
-    let folder = Folder::with(STILL, &observations([(0, 0, 1.0, 1e-5), (0, 1, 2.0, 1.0), (0, 2, 5.0, 2.0)]));
-    assert_close(&folder.run("").numbers("mean")[..3], &[1.0, 1.0, 1.0], 1e-5);
+fn very_precise_observations_give_the_right_answer_or_a_warning() {
+    for (exponent, solver) in
+        (4..=12).flat_map(|exponent| ["auto", "dual", "direct"].map(|solver| (exponent, solver)))
+    {
+        let rows = (0..30).map(|index| {
+            (0, index, 1.0 + index as f64, if index % 2 == 0 { 10f64.powi(-exponent) } else { 1.0 })
+        });
+        let folder = Folder::with(STILL, &observations(rows.step_by(3)));
+        let flags = format!(
+            "--set grid.size=30 --set grid.spacing=100 --set method.solver={solver} --set background.covariance={{kind='soar',sigma=1,length=1}}"
+        );
+        let stopped_short = folder.try_run(&flags).ok().stderr.contains("stopped short");
+        assert!(
+            !stopped_short || exponent > if solver == "direct" { 9 } else { 5 },
+            "{solver}, 1e-{exponent}"
+        );
+        if !stopped_short {
+            let expected: Vec<f64> = (0..30)
+                .map(|index| (1.0 + index as f64) * [1.0, 0.0, 0.0, 0.5, 0.0, 0.0][index % 6])
+                .collect();
+            assert_close(&folder.csv("out/analysis.csv").numbers("mean")[..30], &expected, 1e-3);
+        }
+    }
 }
 
 #[test]

@@ -100,9 +100,10 @@ impl Linear {
 
     /// `2n` members whose mean and sample covariance are exactly the background's.
     pub fn members(&self) -> Mat<f64> {
+        let root = |i, j| if j < self.background.ncols() { self.background[(i, j)] } else { 0.0 };
         let (n, scale) = (self.size(), (self.size() as f64 - 0.5).sqrt());
         Mat::from_fn(n, 2 * n, |i, j| {
-            self.state[(i, 0)] + if j < n { scale } else { -scale } * self.background[(i, j % n)]
+            self.state[(i, 0)] + if j < n { scale } else { -scale } * root(i, j % n)
         })
     }
 

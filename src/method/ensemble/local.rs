@@ -5,24 +5,16 @@
 
 use faer::MatMut;
 
-use super::transform::{Departures, Transform};
+use super::transform::Departures;
 use crate::error::Result;
+use crate::grid::correlation::gaspari_cohn;
 use crate::grid::{Grid, Metric, Neighbours, Position};
 use crate::linalg::simd::{Lanes, kernel};
 use crate::linalg::{Block, chebyshev, parallel, scratch, vector};
+use crate::method::transform::Transform;
 
 /// Elements per piece of parallel work.
 const BAND: usize = 128;
-
-/// Gaspari and Cohn's fifth-order function, which falls from one at zero to zero at one.
-#[inline(always)]
-pub fn gaspari_cohn(fraction: f64) -> f64 {
-    let r = 2.0 * fraction;
-    let near = 1.0 + r * r * (-5.0 / 3.0 + r * (5.0 / 8.0 + r * (0.5 - r / 4.0)));
-    // In factors, since the expanded polynomial is all round-off near its root.
-    let far = (2.0 - r).max(0.0).powi(4) * (r * r + 2.0 * r - 0.5) / (12.0 * r);
-    if r <= 1.0 { near } else { far }
-}
 
 pub fn update(
     members: &mut Block,
@@ -107,11 +99,11 @@ impl Local<'_> {
         let shift = if padded <= 64 + 4 * used && chebyshev::inverse_and_root(rows, values, inverse, root) {
             vector::dot(inverse, projected)
         } else {
-            let transform = Transform::new(&Block::new(padded, used, rows.to_vec()), innovations)?;
+            let transform = Transform::new(&Block::new(padded, used, rows.to_vec()))?;
             let mut row = Block::new(1, padded, values.to_vec());
             transform.shrink(&mut row);
             root.copy_from_slice(&row);
-            vector::dot(values, &transform.weights)
+            vector::dot(values, &transform.weights(innovations))
         };
         let mean = mean + shift / ((count - 1) as f64).sqrt();
         values[..count]
@@ -154,24 +146,5 @@ kernel! {
             }
         }
         used
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn gaspari_cohn_has_its_published_values() {
-        for (fraction, expected) in [
-            (0.0, 1.0),
-            (0.25, 263.0 / 384.0),
-            (0.5, 5.0 / 24.0),
-            (0.75, 19.0 / 1152.0),
-            (1.0, 0.0),
-            (3.0, 0.0),
-        ] {
-            assert!((gaspari_cohn(fraction) - expected).abs() < 1e-15, "{fraction}");
-        }
     }
 }

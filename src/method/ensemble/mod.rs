@@ -30,6 +30,12 @@ pub fn read_etkf(table: &Table, problem: &Problem, _: usize) -> Result<Box<dyn M
 pub fn read_letkf(table: &Table, problem: &Problem, _: usize) -> Result<Box<dyn Method>> {
     let radius = table.positive("radius", None)?;
     problem.grid.require_coordinates("localisation").at(table.name("radius"))?;
+    if problem.observation_error.is_some() {
+        bail!(
+            Invalid,
+            "localisation needs independent observation errors; remove `observation_error`, or use \"etkf\" or \"weak-4dvar\""
+        );
+    }
     read(table, problem, Some(radius))
 }
 
@@ -60,7 +66,7 @@ impl Filter {
             Some(radius) => local::update(
                 members,
                 &departures,
-                &observed.positions,
+                observed.positions(),
                 &problem.grid,
                 radius,
                 self.inflation,

@@ -7,21 +7,38 @@
 
 use std::ops::Range;
 
+use super::meter::Meter;
 use crate::covariance::Covariance;
 use crate::error::Result;
 use crate::linalg::{Block, scratch, vector};
 use crate::model::{self, Model};
-use crate::observation::Window;
+use crate::observation::Observed;
 
 pub struct Cost<'a> {
     pub model: &'a dyn Model,
     pub prior: &'a [f64],
-    pub background: &'a dyn Covariance,
-    /// Absent under a strong constraint.
-    pub model_error: Option<&'a dyn Covariance>,
-    pub window: &'a Window,
+    pub errors: Errors<'a>,
+    pub first_step: u64,
+    /// The observations at each of the trajectory's steps.
+    pub steps: &'a [Observed],
+    pub meter: &'a Meter,
     /// Where each step's observations start among the window's, and where the last end.
     offsets: Vec<usize>,
+}
+
+/// The blocks of `D`.
+#[derive(Clone, Copy)]
+pub struct Errors<'a> {
+    pub background: &'a Covariance,
+    /// Absent under a strong constraint.
+    pub model: Option<&'a Covariance>,
+}
+
+impl Errors<'_> {
+    /// The length of the control, over this many model steps.
+    pub fn controls(self, steps: usize) -> usize {
+        self.background.controls() + self.model.map_or(0, |error| error.controls() * steps)
+    }
 }
 
 /// A control, and what follows from it.
@@ -38,15 +55,16 @@ impl<'a> Cost<'a> {
     pub fn new(
         model: &'a dyn Model,
         prior: &'a [f64],
-        background: &'a dyn Covariance,
-        model_error: Option<&'a dyn Covariance>,
-        window: &'a Window,
+        errors: Errors<'a>,
+        first_step: u64,
+        steps: &'a [Observed],
+        meter: &'a Meter,
     ) -> Self {
         let mut offsets = vec![0];
-        for observed in &window.steps {
+        for observed in steps {
             offsets.push(offsets[offsets.len() - 1] + observed.len());
         }
-        Self { model, prior, background, model_error, window, offsets }
+        Self { model, prior, errors, first_step, steps, meter, offsets }
     }
 
     /// The length of a state.
@@ -56,13 +74,12 @@ impl<'a> Cost<'a> {
 
     /// The number of states in a trajectory.
     pub fn times(&self) -> usize {
-        self.window.steps.len()
+        self.steps.len()
     }
 
     /// The length of the control.
     pub fn controls(&self) -> usize {
-        self.background.controls()
-            + self.model_error.map_or(0, |error| error.controls() * self.window.length())
+        self.errors.controls(self.times() - 1)
     }
 
     pub fn observations(&self) -> usize {
@@ -74,13 +91,18 @@ impl<'a> Cost<'a> {
         self.offsets[k]..self.offsets[k + 1]
     }
 
+    /// The positions of one step's part of the control.
+    pub fn controls_at(&self, k: usize) -> Range<usize> {
+        k.checked_sub(1).map_or(0, |before| self.errors.controls(before))..self.errors.controls(k)
+    }
+
     /// `forcing = D^(1/2) controls`, for `count` controls. Both hold all `count` vectors of one step
     /// before those of the next, so that each step is a block.
     pub fn root(&self, count: usize, controls: &[f64], forcing: &mut [f64]) {
-        let (first, later) = controls.split_at(count * self.background.controls());
+        let (first, later) = controls.split_at(count * self.errors.background.controls());
         let (to_first, to_later) = forcing.split_at_mut(count * self.size());
-        self.background.root(first, to_first);
-        match self.model_error {
+        self.errors.background.root(first, to_first);
+        match self.errors.model {
             Some(error) => error.root(later, to_later),
             None => to_later.fill(0.0),
         }
@@ -89,9 +111,9 @@ impl<'a> Cost<'a> {
     /// The transpose of [`Self::root`].
     pub fn root_transpose(&self, count: usize, forcing: &[f64], controls: &mut [f64]) {
         let (first, later) = forcing.split_at(count * self.size());
-        let (to_first, to_later) = controls.split_at_mut(count * self.background.controls());
-        self.background.root_transpose(first, to_first);
-        if let Some(error) = self.model_error {
+        let (to_first, to_later) = controls.split_at_mut(count * self.errors.background.controls());
+        self.errors.background.root_transpose(first, to_first);
+        if let Some(error) = self.errors.model {
             error.root_transpose(later, to_later);
         }
     }
@@ -103,12 +125,12 @@ impl<'a> Cost<'a> {
         }
         vector::add(trajectory.column_mut(0), 1.0, self.prior);
         let mut stepped = scratch::take(self.size());
-        for (k, step) in (1..self.times()).zip(self.window.first_step..) {
+        for (k, step) in (1..self.times()).zip(self.first_step..) {
             model::advance(self.model, step, trajectory.column(k - 1), &mut stepped)?;
             vector::add(trajectory.column_mut(k), 1.0, &stepped);
         }
         let mut innovations = vec![0.0; self.observations()];
-        for (k, observed) in self.window.steps.iter().enumerate() {
+        for (k, observed) in self.steps.iter().enumerate() {
             observed.innovations(trajectory.column(k), &mut innovations[self.observed_at(k)]);
         }
         let cost = (vector::dot(&control, &control) + vector::dot(&innovations, &innovations)) / 2.0;

@@ -1,9 +1,6 @@
 //! The window linearised about a trajectory: the operators of every inner loop.
 
 use std::ops::{Deref, Range};
-use std::time::Instant;
-
-use parking_lot::Mutex;
 
 use super::cost::{Cost, Point};
 use crate::error::Result;
@@ -14,14 +11,9 @@ pub struct Linearised<'a> {
     pub point: &'a Point,
     /// The cost's gradient at the point, `v - Gᵀ d`.
     pub gradient: Vec<f64>,
-    products: Mutex<Products>,
-}
-
-/// Products with the Hessian, counted per vector.
-#[derive(Clone, Copy, Default)]
-pub struct Products {
-    pub count: u64,
-    pub seconds: f64,
+    pub control_norm: f64,
+    /// A factor on `D^(1/2)`, and so on `G`. It is one, except in a [damped](Self::damped) window.
+    pub scale: f64,
 }
 
 impl<'a> Deref for Linearised<'a> {
@@ -34,7 +26,13 @@ impl<'a> Deref for Linearised<'a> {
 
 impl<'a> Linearised<'a> {
     pub fn new(cost: &'a Cost<'a>, point: &'a Point) -> Result<Self> {
-        let mut linearised = Self { cost, point, gradient: Vec::new(), products: Mutex::default() };
+        let mut linearised = Self {
+            cost,
+            point,
+            gradient: Vec::new(),
+            control_norm: vector::norm(&point.control),
+            scale: 1.0,
+        };
         let mut gradient = vec![0.0; cost.controls()];
         linearised.observe_adjoint(1, &mut point.innovations.clone(), &mut gradient)?;
         vector::combine(&mut gradient, -1.0, 1.0, &point.control);
@@ -42,18 +40,39 @@ impl<'a> Linearised<'a> {
         Ok(linearised)
     }
 
+    /// With `s² = 1 / (1 + damping)`, the system `(A + damping I) δ = -g` is that of a window with
+    /// `s G` for `G` and `s v` for `v`, whose solution is `δ / s`. So every solver can be damped.
+    pub fn damped(&self, damping: f64) -> Self {
+        let (scale, mut gradient) = ((1.0 + damping).sqrt().recip(), self.gradient.clone());
+        vector::scale(&mut gradient, scale);
+        Self { cost: self.cost, point: self.point, gradient, control_norm: scale * self.control_norm, scale }
+    }
+
+    /// The linearised cost after an increment.
+    pub fn quadratic_cost(&self, increment: &[f64]) -> Result<f64> {
+        let departures = self.observed(increment)?;
+        let curvature = vector::dot(increment, increment) + vector::dot(&departures, &departures);
+        Ok(self.point.cost + vector::dot(&self.gradient, increment) + curvature / 2.0)
+    }
+
+    /// `G control`.
+    pub fn observed(&self, control: &[f64]) -> Result<Vec<f64>> {
+        let mut departures = vec![0.0; self.observations()];
+        self.observe(1, control, &mut departures).map(|()| departures)
+    }
+
+    /// Counts an iteration whose iterate is `increment`, and in which the solver held `stored` numbers.
+    pub fn iterated(&self, stored: usize, increment: impl FnOnce() -> Result<Vec<f64>>) {
+        self.meter.iterated(stored, || self.quadratic_cost(&increment()?));
+    }
+
     /// The tangent linear model from the window's step `k` to the next.
     pub fn tangent(&self, k: usize, increments: &[f64], out: &mut [f64]) -> Result<()> {
-        self.model.tangent(
-            self.window.first_step + k as u64,
-            self.point.trajectory.column(k),
-            increments,
-            out,
-        )
+        self.model.tangent(self.first_step + k as u64, self.point.trajectory.column(k), increments, out)
     }
 
     pub fn adjoint(&self, k: usize, gradients: &[f64], out: &mut [f64]) -> Result<()> {
-        self.model.adjoint(self.window.first_step + k as u64, self.point.trajectory.column(k), gradients, out)
+        self.model.adjoint(self.first_step + k as u64, self.point.trajectory.column(k), gradients, out)
     }
 
     fn departures_at(&self, k: usize, count: usize) -> Range<usize> {
@@ -63,7 +82,7 @@ impl<'a> Linearised<'a> {
 
     /// The number of steps up to the last observed one. Later ones cannot affect a departure.
     fn observed_times(&self) -> usize {
-        self.window.steps.iter().rposition(|observed| !observed.is_empty()).map_or(0, |last| last + 1)
+        self.steps.iter().rposition(|observed| !observed.is_empty()).map_or(0, |last| last + 1)
     }
 
     /// `departures = G controls` with `G = R^(-1/2) H L⁻¹ D^(1/2)`, laid out as for [`Cost::root`].
@@ -77,8 +96,9 @@ impl<'a> Linearised<'a> {
                 self.tangent(k - 1, &earlier[(k - 1) * width..], &mut stepped)?;
                 vector::add(&mut rest[..width], 1.0, &stepped);
             }
-            self.window.steps[k].tangent(&rest[..width], &mut departures[self.departures_at(k, count)]);
+            self.steps[k].tangent(&rest[..width], &mut departures[self.departures_at(k, count)]);
         }
+        vector::scale(departures, self.scale);
         Ok(())
     }
 
@@ -86,13 +106,14 @@ impl<'a> Linearised<'a> {
     pub fn observe_adjoint(&self, count: usize, departures: &mut [f64], controls: &mut [f64]) -> Result<()> {
         let (width, observed) = (count * self.size(), self.observed_times());
         let mut gradients = scratch::take(width * self.times());
+        vector::scale(departures, self.scale);
         gradients[observed.saturating_sub(1) * width..].fill(0.0);
         for k in (0..observed).rev() {
             let (current, later) = gradients[k * width..].split_at_mut(width);
             if k + 1 < observed {
                 self.adjoint(k, &later[..width], current)?;
             }
-            self.window.steps[k].add_adjoint(&mut departures[self.departures_at(k, count)], current);
+            self.steps[k].add_adjoint(&mut departures[self.departures_at(k, count)], current);
         }
         self.root_transpose(count, &gradients, controls);
         Ok(())
@@ -108,7 +129,7 @@ impl<'a> Linearised<'a> {
         let group = ((1 << 17) / values).clamp(1, 8);
         let groups = block.chunks(group * controls).zip(out.chunks_mut(group * controls));
         let count = block.len() / controls;
-        self.counted(count, || {
+        self.meter.counted(count, || {
             parallel::try_each(groups, 10 * values * (count - 1), |(block, out)| {
                 self.hessian_of_group(block, out)
             })
@@ -134,13 +155,14 @@ impl<'a> Linearised<'a> {
 
     /// Where each step's part of each control lies: in a block, and in the layout of [`Cost::root`].
     fn parts(&self, count: usize) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
-        let (all, first) = (self.controls(), self.background.controls());
-        let later = self.model_error.into_iter().flat_map(move |error| {
-            (first..all).step_by(error.controls()).map(|start| (start, error.controls()))
-        });
-        let place = |start: usize, len: usize| start..start + len;
-        [(0, first)].into_iter().chain(later).flat_map(move |(start, len)| {
-            (0..count).map(move |j| (place(j * all + start, len), place(count * start + j * len, len)))
+        let (all, place) = (self.controls(), |start: usize, len: usize| start..start + len);
+        (0..self.times()).map(|k| self.controls_at(k)).flat_map(move |part| {
+            (0..count).map(move |j| {
+                (
+                    place(j * all + part.start, part.len()),
+                    place(count * part.start + j * part.len(), part.len()),
+                )
+            })
         })
     }
 
@@ -152,27 +174,14 @@ impl<'a> Linearised<'a> {
         Ok(out)
     }
 
-    /// Books `work` as `count` products.
-    pub fn counted<T>(&self, count: usize, work: impl FnOnce() -> T) -> T {
-        let began = Instant::now();
-        let result = work();
-        let mut products = self.products.lock();
-        products.count += count as u64;
-        products.seconds += began.elapsed().as_secs_f64();
-        result
-    }
-
-    pub fn products(&self) -> Products {
-        *self.products.lock()
-    }
-
     /// A hash that two windows of one problem share exactly when they have the same Hessian.
     pub fn identify(&self) -> blake3::Hash {
         let mut hasher = blake3::Hasher::new();
-        self.window.steps.iter().for_each(|observed| observed.hash_network(&mut hasher));
+        self.steps.iter().for_each(|observed| observed.hash_network(&mut hasher));
+        hasher.update(&self.scale.to_le_bytes());
         if !self.model.is_linear() {
             hasher
-                .update(&self.window.first_step.to_le_bytes())
+                .update(&self.first_step.to_le_bytes())
                 .update(bytemuck::cast_slice(&self.point.trajectory));
         }
         hasher.finalize()

@@ -1,4 +1,5 @@
-//! The Gauss-Newton outer loop, with a line search on the true cost.
+//! The Gauss-Newton outer loop. A line search or Levenberg-Marquardt damping keeps the true cost
+//! from rising.
 
 use super::cost::{Cost, Point};
 use super::linearised::Linearised;
@@ -6,7 +7,6 @@ use crate::error::{Kind, Result, bail};
 use crate::formats::settings::Table;
 use crate::linalg::cg::Stop;
 use crate::linalg::vector;
-use crate::method::Diagnostics;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -15,6 +15,7 @@ pub struct Limits {
     pub tolerance: f64,
     pub max_iterations: usize,
     pub outer_loops: usize,
+    damped: bool,
 }
 
 impl Limits {
@@ -25,104 +26,151 @@ impl Limits {
             tolerance: tolerance.unwrap_or(1e-6),
             max_iterations: table.at_least("max_iterations", 1, Some(1000))?,
             outer_loops: table.at_least("outer_loops", 1, Some(50))?,
+            damped: table.choice(
+                "safeguard",
+                &[("line-search", false), ("levenberg-marquardt", true)],
+                Some(false),
+            )?,
         })
     }
 
-    /// The residual at which an inner loop may stop, given the norms of the control and of its
-    /// increment. The margin spares a linear problem a second outer loop.
-    pub fn inner_target(&self, control: f64, increment: f64) -> f64 {
-        0.9 * self.tolerance * control.max(increment)
+    /// The gradient at which an inner loop may stop, given the norm of its increment. The margin
+    /// spares a linear problem a second outer loop.
+    pub fn inner_target(&self, window: &Linearised, increment: f64) -> f64 {
+        0.9 * self.tolerance * window.control_norm.max(increment)
+    }
+
+    /// The same for a solver whose residual is not the gradient: the factor to reduce it by.
+    pub fn inner_reduction(&self, window: &Linearised) -> f64 {
+        (0.01 * self.inner_target(window, 0.0) / vector::norm(&window.gradient))
+            .max(self.tolerance)
+            .max(1e-15)
     }
 }
 
 /// An increment of the control, from an inner loop.
 pub struct Step {
     pub increment: Vec<f64>,
-    pub iterations: usize,
     pub stop: Stop,
 }
+
+pub type InnerLoop<'a> = &'a mut dyn FnMut(&Linearised) -> Result<Step>;
 
 /// Changes in the cost below this part of it are round-off.
 const ROUND_OFF: f64 = 1e-11;
 
+/// Minimises the cost from `point`. `is_exact` says that the inner loop needs no checking.
 pub fn minimise(
     cost: &Cost,
+    mut point: Point,
     limits: Limits,
-    diagnostics: &mut Diagnostics,
-    inner: &mut dyn FnMut(&Linearised) -> Result<Step>,
+    is_exact: bool,
+    inner: InnerLoop,
 ) -> Result<Point> {
-    let mut point = cost.evaluate(vec![0.0; cost.controls()])?;
-    (diagnostics.cost_before, diagnostics.cost_after) = (point.cost, point.cost);
-    if cost.observations() == 0 {
-        return Ok(point);
-    }
-    let (mut first_gradient, mut last_stop, mut cut_off) = (None, Stop::MaxIterations, 0);
+    let (mut damping, mut cut_off) = (0.0, 0);
     for outer_loop in 0.. {
-        let linearised = Linearised::new(cost, &point)?;
-        let (gradient, control) = (vector::norm(&linearised.gradient), vector::norm(&point.control));
+        let window = Linearised::new(cost, &point)?;
+        let (gradient, control) = (vector::norm(&window.gradient), window.control_norm);
         if !(gradient.is_finite() && point.cost.is_finite()) {
             bail!(Numerical, "the cost or its gradient overflowed; check the scale of the values and sigmas");
         }
-        let noise = 1e-14 * *first_gradient.get_or_insert(gradient);
-        if gradient <= limits.tolerance * control || gradient <= noise && last_stop == Stop::Converged {
+        if gradient <= limits.tolerance * control {
             break;
         }
-        let mut stop_short = |cause: &str| {
+        let stop_short = |cause: &str| {
             let reached = if control > 0.0 { gradient / control } else { 1.0 };
-            diagnostics.stopped_short = true;
-            diagnostics.warnings.push(format!(
-                "the solve stopped short of its tolerance, at {reached:.1e} for {:e}: {cause}",
-                limits.tolerance
-            ));
+            cost.meter.stop_short(format!("{cause} (at {reached:.1e}, for {:e})", limits.tolerance));
         };
+        // No step can gain more than half the gradient's square.
+        let negligible = ROUND_OFF * (1.0 + point.cost);
         if outer_loop == limits.outer_loops {
-            stop_short(&format!("method.outer_loops = {outer_loop} was reached"));
+            if gradient * gradient > 1e-4 * negligible && !(is_exact && cost.model.is_linear()) {
+                stop_short(&format!("method.outer_loops = {outer_loop} was reached"));
+            }
             break;
         }
 
-        let step = inner(&linearised)?;
-        let (slope, products) = (-vector::dot(&linearised.gradient, &step.increment), linearised.products());
-        let next = line_search(cost, &point, &step.increment, slope)?;
-        // No step can gain more than `gradient²`, and a finished inner loop's gains `slope`.
-        let at_stake = if step.stop == Stop::MaxIterations { gradient * gradient } else { slope.abs() };
+        let (step, next) = match limits.damped {
+            true => damped_step(&window, &mut damping, inner)?,
+            false => {
+                let step = inner(&window)?;
+                let next = line_search(&window, &step.increment)?;
+                (step, next)
+            }
+        };
+        cut_off += usize::from(step.stop == Stop::MaxIterations);
+        // With very precise observations, the gradient is mostly round-off and so are the
+        // iterative solvers' steps: a small step then proves nothing.
+        let is_reliable = is_exact || step.stop != Stop::MaxIterations && gradient <= 0.01 * control.max(1.0);
+        let at_stake = if is_reliable {
+            vector::dot(&window.gradient, &step.increment).abs()
+        } else {
+            gradient * gradient
+        };
         let stalled = next.as_ref().is_none_or(|next| next.cost == point.cost);
-        if stalled && at_stake > ROUND_OFF * (1.0 + point.cost) {
-            stop_short("no step along the inner loop's increment lowers the cost");
+        if stalled && at_stake > negligible {
+            stop_short(
+                "no step lowers the cost; if some observations are very precise, use solver \"direct\"",
+            );
         }
-        (last_stop, cut_off) = (step.stop, cut_off + usize::from(step.stop == Stop::MaxIterations));
-        diagnostics.outer_loops += 1;
-        diagnostics.iterations += step.iterations as u64;
-        diagnostics.hessian_products += products.count;
-        diagnostics.hessian_seconds += products.seconds;
         point = next.unwrap_or(point);
+        cost.meter.note(|diagnostics| diagnostics.outer_loops += 1);
+        cost.meter.trace(false, || Ok(point.cost));
         if stalled {
             break;
         }
     }
     if cut_off > 0 {
-        diagnostics
-            .warnings
-            .push(format!("{cut_off} inner loops reached method.max_iterations = {}", limits.max_iterations));
+        let warning =
+            format!("{cut_off} inner loops reached method.max_iterations = {}", limits.max_iterations);
+        cost.meter.note(|diagnostics| diagnostics.warnings.push(warning));
     }
-    diagnostics.cost_after = point.cost;
     Ok(point)
 }
 
+/// The point `length` along an increment; `None` where the model blows up, which is just too far.
+fn trial(window: &Linearised, increment: &[f64], length: f64) -> Result<Option<Point>> {
+    let mut control = window.point.control.clone();
+    vector::add(&mut control, length, increment);
+    match window.evaluate(control) {
+        Err(cause) if cause.kind == Kind::Numerical => Ok(None),
+        evaluated => evaluated.map(Some),
+    }
+}
+
 /// Halves the step until the cost falls by a part of what its slope promises (Armijo's rule).
-fn line_search(cost: &Cost, from: &Point, increment: &[f64], slope: f64) -> Result<Option<Point>> {
-    let mut length = 1.0;
-    for _ in 0..40 {
-        let mut control = from.control.clone();
-        vector::add(&mut control, length, increment);
-        match cost.evaluate(control) {
-            Ok(trial) if trial.cost <= from.cost - 1e-4 * length * slope.max(0.0) => return Ok(Some(trial)),
-            // A step that makes the model blow up is just too long.
-            Err(cause) if cause.kind != Kind::Numerical => return Err(cause),
-            _ => length /= 2.0,
-        }
-        if length * slope <= f64::EPSILON * from.cost {
-            break;
+pub fn line_search(window: &Linearised, increment: &[f64]) -> Result<Option<Point>> {
+    let (cost, slope) = (window.point.cost, -vector::dot(&window.gradient, increment));
+    for length in (0..40).map(|halvings| 0.5f64.powi(halvings)) {
+        let accepted = trial(window, increment, length)?
+            .filter(|trial| trial.cost <= cost - 1e-4 * length * slope.max(0.0));
+        if accepted.is_some() || length * slope <= f64::EPSILON * cost {
+            return Ok(accepted);
         }
     }
     Ok(None)
+}
+
+/// Levenberg-Marquardt: solves with `A + damping I`, and damps more until the cost falls by a part
+/// of what the linearisation predicts, and less when it falls by most of it.
+fn damped_step(window: &Linearised, damping: &mut f64, inner: InnerLoop) -> Result<(Step, Option<Point>)> {
+    let (cost, mut growth) = (window.point.cost, 4.0);
+    loop {
+        let damped = window.damped(*damping);
+        let mut step = inner(&damped)?;
+        vector::scale(&mut step.increment, damped.scale);
+        let predicted = cost - window.quadratic_cost(&step.increment)?;
+        let next =
+            trial(window, &step.increment, 1.0)?.filter(|next| next.cost <= cost - 1e-4 * predicted.max(0.0));
+        let achieved = next.as_ref().map_or(0.0, |next| (cost - next.cost) / predicted);
+        if achieved > 0.75 {
+            *damping = if *damping > 0.1 { *damping / 4.0 } else { 0.0 };
+        } else if achieved < 0.25 {
+            *damping = (*damping * growth).max(1.0);
+            growth *= 2.0;
+        }
+        if next.is_some() || predicted.is_nan() || predicted <= 4.0 * f64::EPSILON * cost || *damping > 1e30 {
+            return Ok((step, next));
+        }
+    }
 }

@@ -13,13 +13,16 @@ use crate::linalg::{Block, dense, memory, vector};
 use crate::method::Problem;
 use crate::method::cache::{Scope, Session};
 
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Kind {
+    #[default]
     None,
     Lanczos,
 }
 
-#[derive(Clone, Copy)]
+pub const KINDS: [(&str, Kind); 1] = [("lanczos", Kind::Lanczos)];
+
+#[derive(Clone, Default)]
 pub struct Settings {
     kind: Kind,
     rank: usize,
@@ -29,10 +32,16 @@ pub struct Settings {
 const DEFAULT_ROOM: usize = 1 << 26;
 /// A pair with an eigenvalue this near to one does nothing.
 const FLOOR: f64 = 1.0 + 1e-6;
+/// Beyond this, `1 - 1/λ` has too few digits left for the preconditioner to stay positive.
+const CEILING: f64 = 1e8;
 /// Pairs still serve another Hessian if the probe's relative error is below this.
 const STILL_GOOD: f64 = 0.25;
 
 impl Settings {
+    pub fn is_none(&self) -> bool {
+        self.kind == Kind::None
+    }
+
     pub fn read(table: &Table, problem: &Problem, controls: usize) -> Result<Self> {
         let rank = table.checked("rank", "at least 1", |&rank: &usize| rank > 0)?;
         let affordable = (DEFAULT_ROOM / 8 / controls).min(20);
@@ -40,7 +49,7 @@ impl Settings {
         let automatic = if pays { Kind::Lanczos } else { Kind::None };
         let kind = table.choice(
             "kind",
-            &[("auto", automatic), ("none", Kind::None), ("lanczos", Kind::Lanczos)],
+            &[&[("auto", automatic), ("none", Kind::None)][..], &KINDS].concat(),
             Some(automatic),
         )?;
         if kind == Kind::None && rank.is_some() {
@@ -57,7 +66,7 @@ impl Settings {
 }
 
 /// What is known of a Hessian.
-struct Spectrum {
+pub struct Spectrum {
     pairs: Eigenpairs,
     /// Which Hessian these are the Ritz pairs of.
     hessian: blake3::Hash,
@@ -66,6 +75,14 @@ struct Spectrum {
 }
 
 impl Spectrum {
+    pub fn apply(&self, block: &mut [f64]) {
+        self.pairs.apply_function(block, |value| value.min(CEILING).recip());
+    }
+
+    pub fn stored(&self) -> usize {
+        self.pairs.vectors.len()
+    }
+
     fn save(&self, cache: &mut Session, scope: Scope) {
         let notes: Vec<f64> =
             self.hessian.as_bytes().iter().map(|&byte| byte.into()).chain([self.settled.into()]).collect();
@@ -140,10 +157,8 @@ impl<'a, 'cache> Preconditioner<'a, 'cache> {
     /// How far one product, along a random mix of the vectors, is from what the pairs predict.
     /// It is measured after preconditioning, where every pair counts alike.
     fn probe(&self, pairs: &Eigenpairs, window: &Linearised) -> Result<f64> {
-        let weights = random::normal(
-            &mut random::stream(self.seed, window.window.cycle, 0, Purpose::Probe),
-            pairs.len(),
-        );
+        let weights =
+            random::normal(&mut random::stream(self.seed, window.first_step, 0, Purpose::Probe), pairs.len());
         let mix = dense::product(pairs.vectors.view(), dense::view(&weights, pairs.len()));
         let mut scaled = mix.clone();
         pairs.apply_function(&mut scaled, |value| value.sqrt().recip());
@@ -152,14 +167,9 @@ impl<'a, 'cache> Preconditioner<'a, 'cache> {
         Ok(vector::norm(&vector::difference(&image, &mix)) / vector::norm(&mix))
     }
 
-    pub fn is_identity(&self) -> bool {
-        self.spectrum.as_ref().is_none_or(|spectrum| spectrum.pairs.is_empty())
-    }
-
-    pub fn apply(&self, block: &mut [f64]) {
-        if let Some(spectrum) = &self.spectrum {
-            spectrum.pairs.apply_function(block, f64::recip);
-        }
+    /// The approximate inverse of the Hessian, unless it is the identity.
+    pub fn inverse(&self) -> Option<&Spectrum> {
+        self.spectrum.as_ref().filter(|spectrum| !spectrum.pairs.is_empty())
     }
 
     pub fn learn(&mut self, directions: Block, images: Block) -> Result<()> {

@@ -1,35 +1,36 @@
 //! The inner loop in control space: conjugate gradients on `(I + Gᵀ G) δv = -∇J`.
 
-use super::linearised::Linearised;
-use super::outer::{Limits, Step};
-use super::preconditioner::Preconditioner;
 use crate::error::Result;
 use crate::linalg::cg::{ConjugateGradients, Iterate};
 use crate::linalg::{Block, vector};
+use crate::method::variational::linearised::Linearised;
+use crate::method::variational::outer::{Limits, Step};
+use crate::method::variational::preconditioner::Preconditioner;
 
 pub fn solve(window: &Linearised, limits: Limits, preconditioner: &mut Preconditioner) -> Result<Step> {
     let wanted = preconditioner.prepare(window)?;
     let (mut directions, mut images) =
         (Block::zeros(window.controls(), 0), Block::zeros(window.controls(), 0));
-    let control = vector::norm(&window.point.control);
+    let inverse = preconditioner.inverse();
     let mut converged = |iterate: Iterate<Vec<f64>>| {
         if directions.columns() < wanted {
             directions.append(iterate.direction);
             images.append(iterate.image);
         }
-        iterate.residual_norm <= limits.inner_target(control, vector::norm(iterate.solution))
+        let stored =
+            4 * window.controls() + 2 * directions.len() + inverse.map_or(0, |inverse| inverse.stored());
+        window.iterated(stored, || Ok(iterate.solution.clone()));
+        iterate.residual_norm <= limits.inner_target(window, vector::norm(iterate.solution))
     };
     let precondition = |residual: &Vec<f64>, out: &mut Vec<f64>| {
         out.copy_from_slice(residual);
-        preconditioner.apply(out);
+        inverse.inspect(|inverse| inverse.apply(out));
         Ok(())
     };
-    let solver = ConjugateGradients {
-        operator: &|direction: &Vec<f64>, out: &mut Vec<f64>| window.hessian(direction, out),
-        preconditioner: (!preconditioner.is_identity()).then_some(&precondition),
-        max_iterations: limits.max_iterations,
-    };
+    let hessian = |direction: &Vec<f64>, out: &mut Vec<f64>| window.hessian(direction, out);
+    let solver = ConjugateGradients::new(&hessian, limits.max_iterations);
+    let solver = if inverse.is_some() { solver.preconditioned(&precondition) } else { solver };
     let solved = solver.solve(window.gradient.iter().map(|g| -g).collect(), &mut converged)?;
     preconditioner.learn(directions, images)?;
-    Ok(Step { increment: solved.solution, iterations: solved.iterations, stop: solved.stop })
+    Ok(Step { increment: solved.solution, stop: solved.stop })
 }
