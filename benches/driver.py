@@ -2,10 +2,12 @@
 
 import csv
 import os
+import re
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -63,3 +65,28 @@ class Varcast:
         seconds = time.perf_counter() - began
         with (folder / "out/cycles.csv").open() as file:
             return Run(seconds, list(csv.DictReader(file)))
+
+    @contextmanager
+    def serve(self, folder: Path, *flags: object) -> Iterator[list[str]]:
+        """A daemon on loopback for the folder's system.toml. Yields the flags that reach it."""
+        command = [
+            self.binary.resolve(),
+            "serve",
+            folder / "system.toml",
+            "--data-dir",
+            folder / "data",
+            *flags,
+        ]
+        with (folder / "log").open("w") as log:
+            process = subprocess.Popen([*map(str, command), "--listen", "127.0.0.1:0"], stderr=log)
+        try:
+            while not (found := re.search(r"listening address=(\S+) ", (folder / "log").read_text())):
+                if process.poll() is not None:
+                    raise RuntimeError((folder / "log").read_text())
+                time.sleep(0.01)
+            yield ["--server", found[1]]
+        finally:
+            process.terminate()
+            self.peak_bytes = (
+                1024 * os.wait4(process.pid, 0)[2].ru_maxrss if process.returncode is None else 0
+            )

@@ -36,6 +36,10 @@ pub struct Compare {
     #[arg(long, value_name = "FILE", default_value = "compare.svg")]
     plot: PathBuf,
 
+    /// Also measure each preconditioner's Riemann distance from the inverse Hessian, with dense matrices
+    #[arg(long)]
+    distance: bool,
+
     /// Print JSON, with every seed and every iteration
     #[arg(long)]
     json: bool,
@@ -68,7 +72,7 @@ impl Compare {
         let systems = self.systems(&base)?;
         let (mut cases, bar) = (Vec::new(), terminal::progress(self.seeds * systems.len() as u64, "solves"));
         for (name, mut system) in systems {
-            system.problem.inspection = Inspection { costs: true };
+            system.problem.inspection = Inspection { costs: true, distance: self.distance };
             let mut run = |seed: u64| {
                 system.problem.seed = base.problem.seed + seed;
                 compare::run(&system, observations.clone()).inspect(|_| bar.inc(1))
@@ -127,7 +131,7 @@ fn print_table(cases: &[Case]) -> Result<()> {
     fn positive(value: f64) -> Option<f64> {
         (value > 0.0).then_some(value)
     }
-    let columns: [(&str, Measure); 11] = [
+    let columns: [(&str, Measure); 12] = [
         ("outer loops", |run| positive(run.diagnostics.outer_loops as f64)),
         ("iterations", |run| positive(run.diagnostics.iterations as f64)),
         ("products", |run| positive(run.diagnostics.hessian_products as f64)),
@@ -136,6 +140,7 @@ fn print_table(cases: &[Case]) -> Result<()> {
         ("cost", |run| Some(run.diagnostics.cost_after)),
         ("residual", |run| positive(run.diagnostics.residual)),
         ("solution size", |run| positive(run.diagnostics.solution_values as f64)),
+        ("distance", |run| run.diagnostics.distance),
         ("background rmse", |run| run.background_rmse),
         ("window rmse", |run| run.window_rmse),
         ("forecast rmse", |run| run.forecast_rmse),

@@ -1,5 +1,6 @@
 //! Arguments in, tables and files out. Data goes to standard output, all else to standard error.
 
+mod cache;
 mod check;
 mod client;
 mod compare;
@@ -56,6 +57,9 @@ enum Command {
     Twin(twin::Twin),
     /// Solve one window with several settings, and tabulate and plot the costs
     Compare(compare::Compare),
+    /// List or clear the cached eigenpairs and projections
+    #[command(subcommand)]
+    Cache(cache::Cache),
 }
 
 #[derive(Args)]
@@ -108,6 +112,7 @@ fn dispatch(Arguments { command, logging }: Arguments) -> Result<()> {
         Command::Analysis(analysis) => block_on(analysis.run()),
         Command::Forecast(forecast) => block_on(forecast.run()),
         Command::Run(run) => on_compute_pool(|| run.run()),
+        Command::Cache(cache) => block_on(cache.run()),
         Command::Check(check) => check.run(),
         Command::Twin(twin) => on_compute_pool(|| twin.run()),
         Command::Compare(compare) => on_compute_pool(|| compare.run()),

@@ -8,11 +8,14 @@ use clap::Args;
 use super::intake::Files;
 use super::{SystemFile, terminal};
 use crate::cycle::{Lead, refuse_long_gap};
+use crate::daemon::settings;
 use crate::error::{Context, Result};
 use crate::formats::states::StateWriter;
 use crate::formats::time::Period;
 use crate::method::cache::{Cache, InMemory};
 use crate::method::{Diagnostics, Estimate};
+use crate::store::Lock;
+use crate::store::cache::DiskCache;
 
 #[derive(Args)]
 pub struct Run {
@@ -29,6 +32,14 @@ pub struct Run {
     /// Also forecast this far from the last analysis, such as 6h
     #[arg(long, value_name = "SPAN")]
     lead: Option<Period>,
+
+    /// Keep eigenpairs and projections in this directory, and start from those of earlier runs
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+
+    /// The disk space that it may take
+    #[arg(long, value_name = "MB", requires = "cache_dir", default_value = settings::DEFAULT_CACHE_MB)]
+    cache_mb: u64,
 }
 
 impl Run {
@@ -42,6 +53,17 @@ impl Run {
         if let Some(lead) = self.lead {
             system.schedule.lead_steps(cycles * system.schedule.window, Lead::Period(lead)).at("--lead")?;
         }
+
+        let (mut checkpoint, lock) =
+            (system.problem.first_checkpoint(), self.cache_dir.as_deref().map(Lock::take).transpose()?);
+        let cache: Box<dyn Cache> = match &lock {
+            Some(lock) => {
+                let disk = DiskCache::open(lock, settings::cache_budget(self.cache_mb)?)?;
+                checkpoint.cached = disk.entries(Some(&system.name)).iter().map(|entry| entry.key).collect();
+                Box::new(disk.shelf(&system.name))
+            }
+            None => Box::new(InMemory::default()),
+        };
 
         std::fs::create_dir_all(&self.out).at(self.out.display())?;
         let create = |name: &str| File::create(self.out.join(name)).at(self.out.join(name).display());
@@ -58,11 +80,10 @@ impl Run {
         log.write_record(
             ["cycle", "time"].into_iter().chain(columns(&Diagnostics::default()).map(|column| column.0)),
         )?;
-        let (cache, mut checkpoint) = (InMemory::default(), system.problem.first_checkpoint());
         let bar = terminal::progress(cycles, "cycles");
         for cycle in 0..cycles {
             let observations = windows.remove(&cycle).unwrap_or_default().into_values().collect();
-            let analysis = system.run(cycle, &checkpoint, observations, &cache)?;
+            let analysis = system.run(cycle, &checkpoint, observations, &*cache)?;
             analysis.estimates.iter().try_for_each(|estimate| write(&mut analyses, estimate))?;
             let first = [
                 cycle.to_string(),
@@ -70,7 +91,7 @@ impl Run {
             ];
             log.write_record(first.into_iter().chain(columns(&analysis.diagnostics).map(|column| column.1)))?;
             checkpoint = analysis.checkpoint;
-            cache.retain(&checkpoint.cached)?;
+            cache.release_all_but(&checkpoint.cached);
             bar.inc(1);
         }
         analyses.finish().and(log.flush().map_err(Into::into)).at(self.out.display())?;
@@ -110,7 +131,9 @@ fn columns(diagnostics: &Diagnostics) -> impl Iterator<Item = (&'static str, Str
         cache_hits,
         cache_misses,
         cache_refreshes,
-        cache_bytes
+        cache_bytes,
+        projection_rank,
+        projection_error
     ]
     .into_iter()
 }

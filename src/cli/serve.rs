@@ -25,6 +25,10 @@ pub struct Serve {
     #[arg(long, value_name = "DIR")]
     data_dir: Option<String>,
 
+    /// The disk space that the cache may take [default: 2000]
+    #[arg(long, value_name = "MB")]
+    cache_mb: Option<String>,
+
     /// A TOML file of server settings
     #[arg(long, value_name = "FILE", env = "VARCAST_CONFIG")]
     config: Option<PathBuf>,
@@ -37,7 +41,12 @@ impl Serve {
     pub async fn run(self, logging: Logging) -> Result<()> {
         let settings = Settings::load(
             self.config.as_deref(),
-            &[("listen", self.listen), ("data_dir", self.data_dir), ("log", logging.log)],
+            &[
+                ("listen", self.listen),
+                ("data_dir", self.data_dir),
+                ("log", logging.log),
+                ("cache_mb", self.cache_mb),
+            ],
         )?;
         Logging {
             log: Some(settings.log.clone()),

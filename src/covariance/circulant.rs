@@ -13,7 +13,7 @@ use rustfft::num_complex::Complex64;
 use super::Root;
 use super::torus::{Torus, fast_length};
 use crate::error::{Result, bail};
-use crate::grid::{Axis, Lattice};
+use crate::grid::{Axis, Lattice, Shape};
 use crate::linalg::cg::{ConjugateGradients, Stop};
 use crate::linalg::simd::kernel;
 use crate::linalg::{parallel, scratch, vector};
@@ -220,6 +220,10 @@ impl Root for Circulant {
     fn root_transpose(&self, states: &[f64], out: &mut [f64]) {
         let input = Fields { values: states, shape: self.inner, sigma: Some(&self.sigma) };
         self.convolve(&self.roots, input, Fields { values: out, shape: self.torus.sides, sigma: None });
+    }
+
+    fn shape(&self, _: &Lattice) -> Shape {
+        Shape { fields: self.controls() / self.roots.len(), sides: self.torus.sides, periodic: [true; 2] }
     }
 
     fn apply(&self, states: &[f64], out: &mut [f64]) {

@@ -11,7 +11,7 @@ use std::sync::OnceLock;
 
 use crate::error::{Result, bail};
 use crate::formats::settings::Table;
-use crate::grid::{Grid, correlation};
+use crate::grid::{Grid, Lattice, Shape, correlation};
 use crate::linalg::random::{self, Purpose, Stream};
 use crate::linalg::{Block, dense, scratch, vector};
 
@@ -29,6 +29,16 @@ pub trait Root: Send + Sync {
 
     /// `out = Sᵀ states`.
     fn root_transpose(&self, states: &[f64], out: &mut [f64]);
+
+    /// How the controls lie in space, given the state's grid. Ones that do not are single cells.
+    fn shape(&self, lattice: &Lattice) -> Shape {
+        let sides = if self.controls() == self.size() { lattice.axes.map(|axis| axis.size) } else { [1, 1] };
+        Shape {
+            fields: self.controls() / (sides[0] * sides[1]),
+            sides,
+            periodic: lattice.axes.map(|axis| axis.periodic),
+        }
+    }
 
     /// `out = C states`.
     fn apply(&self, states: &[f64], out: &mut [f64]) {
@@ -79,6 +89,14 @@ impl Compact {
             None => controls.copy_from_slice(weights),
         }
     }
+
+    /// The transpose of [`Self::lift`].
+    pub fn project(&self, controls: &[f64], weights: &mut [f64]) {
+        match &self.basis {
+            Some(basis) => dense::apply(basis.t(), controls, weights),
+            None => weights.copy_from_slice(controls),
+        }
+    }
 }
 
 impl Deref for Covariance {
@@ -92,6 +110,11 @@ impl Deref for Covariance {
 impl Covariance {
     pub fn new(root: impl Root + 'static) -> Self {
         Self { root: Box::new(root), compact: OnceLock::new() }
+    }
+
+    /// `root rootᵀ`.
+    pub fn of_root(root: Block) -> Self {
+        Self::new(factor::Factor::new(root))
     }
 
     /// Overwrites each vector of `out` with a draw from its own stream.

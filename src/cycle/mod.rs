@@ -36,8 +36,8 @@ impl Cycler {
         observations.sort_by(|a, b| a.identity.cmp(&b.identity));
         let mut analysis = catching_panics(|| {
             let window = self.window(cycle, &observations)?;
-            let mut session = Session::new(cache, &prior.cached);
-            let mut analysis = self.method.analyse(&self.problem, prior, &window, &mut session)?;
+            let session = Session::new(cache, &prior.cached);
+            let mut analysis = self.method.analyse(&self.problem, prior, &window, &session)?;
             analysis.estimates.iter().try_for_each(require_finite)?;
             if !(analysis.diagnostics.cost_before + analysis.diagnostics.cost_after).is_finite() {
                 bail!(Numerical, "the estimate blew up: its cost is not finite");

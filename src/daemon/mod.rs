@@ -21,7 +21,7 @@ use crate::cycle::Trigger;
 use crate::error::{Context, Result, bail, catching_panics, error};
 use crate::remote::v1::assimilation_service_server::{AssimilationServiceServer, SERVICE_NAME};
 use crate::remote::{DESCRIPTORS, MAX_REQUEST};
-use crate::store::cache::DiskCache;
+use crate::store::cache::{DiskCache, Shelf};
 use crate::store::{Lock, Record, Registration};
 use crate::system::System;
 use runner::Runner;
@@ -34,6 +34,7 @@ const DRAIN: Duration = Duration::from_secs(2);
 pub struct Daemon {
     listener: TcpListener,
     runners: Vec<Arc<Runner>>,
+    cache: DiskCache,
 }
 
 fn registration(system: &System) -> Registration<'_> {
@@ -59,17 +60,18 @@ impl Daemon {
         let listener = TcpListener::bind(&settings.listen)
             .await
             .at(format_args!("cannot listen on {}", settings.listen))?;
-        let runners = blocking(move || {
+        let budget = settings::cache_budget(settings.cache_mb)?;
+        let started = blocking(move || {
             let (record, ledgers) =
                 Record::open(lock, &systems.iter().map(registration).collect::<Vec<_>>())?;
-            let cache = DiskCache::open(record.lock()).at("the cache")?;
-            let start = |(system, ledger): (System, _)| {
-                let shelf = Box::new(cache.shelf(&system.name));
-                Runner::start(system, ledger, shelf)
-            };
-            systems.into_iter().zip(ledgers).map(start).collect()
+            let cache = DiskCache::open(record.lock(), budget).at("the cache")?;
+            // All shelves first, so that no system's first cycle evicts what another is about to need.
+            let shelves: Vec<_> = systems.iter().map(|system| Box::new(cache.shelf(&system.name))).collect();
+            let start = |((system, ledger), shelf): (_, Box<Shelf>)| Runner::start(system, ledger, shelf);
+            Ok((systems.into_iter().zip(ledgers).zip(shelves).map(start).collect::<Result<_>>()?, cache))
         });
-        Ok(Self { listener, runners: runners.await? })
+        let (runners, cache) = started.await?;
+        Ok(Self { listener, runners, cache })
     }
 
     pub fn address(&self) -> Result<SocketAddr> {
@@ -98,7 +100,7 @@ impl Daemon {
         let broken = |cause| error!(Io, "reflection: {cause}");
         let (stopping, mut stopped) = watch::channel(false);
         tracing::info!(%address, systems = self.runners.len(), "listening");
-        let service = Service::new(self.runners, stopped.clone());
+        let service = Service::new(self.runners, self.cache, stopped.clone());
         let server = Server::builder()
             .http2_keepalive_interval(Some(Duration::from_secs(60)))
             .add_service(AssimilationServiceServer::new(service).max_decoding_message_size(MAX_REQUEST))

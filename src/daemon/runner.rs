@@ -41,6 +41,7 @@ impl Runner {
             .latest_checkpoint()
             .at(&system.name)?
             .unwrap_or_else(|| (0, system.problem.first_checkpoint()));
+        cache.release_all_but(&checkpoint.cached);
         if ledger.retuned {
             tracing::info!(
                 system = system.name,
@@ -148,9 +149,7 @@ impl Runner {
         self.progress.send_modify(|progress| {
             (progress.finished, progress.checkpoint) = (cycle + 1, checkpoint.clone())
         });
-        if let Err(cause) = self.cache.retain(&checkpoint.cached) {
-            tracing::warn!(system = self.system.name, "old cache entries could not be removed: {cause}");
-        }
+        self.cache.release_all_but(&checkpoint.cached);
         Ok(())
     }
 

@@ -11,6 +11,16 @@ use crate::formats::{settings::nearest, text};
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7457";
 
+pub const DEFAULT_CACHE_MB: &str = "2000";
+
+/// The budget in bytes. sled needs a few megabytes to hold anything.
+pub fn cache_budget(megabytes: u64) -> Result<u64> {
+    if !(4..=1 << 40).contains(&megabytes) {
+        bail!(Invalid, "the cache's budget is {megabytes} MB, and must be from 4 MB to an exabyte");
+    }
+    Ok(megabytes * 1_000_000)
+}
+
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
@@ -26,10 +36,16 @@ pub struct Settings {
     /// A level, or a filter such as `warn,varcast=info`.
     pub log: String,
     pub log_format: LogFormat,
+    pub cache_mb: u64,
 }
 
-const DEFAULTS: [(&str, &str); 4] =
-    [("listen", DEFAULT_ADDRESS), ("data_dir", "varcast-data"), ("log", "info"), ("log_format", "text")];
+const DEFAULTS: [(&str, &str); 5] = [
+    ("listen", DEFAULT_ADDRESS),
+    ("data_dir", "varcast-data"),
+    ("log", "info"),
+    ("log_format", "text"),
+    ("cache_mb", DEFAULT_CACHE_MB),
+];
 
 /// Settings whose values, in a file, are relative to that file.
 const PATHS: [&str; 1] = ["data_dir"];

@@ -101,7 +101,7 @@ pub fn run(system: &System, finished: impl Fn()) -> Result<Report> {
         }
         let analysis = system.run(cycle, &checkpoint, observations, &cache)?;
         checkpoint = analysis.checkpoint;
-        cache.retain(&checkpoint.cached)?;
+        cache.release_all_but(&checkpoint.cached);
         report.iterations += analysis.diagnostics.iterations;
         report.hessian_products += analysis.diagnostics.hessian_products;
         finished();

@@ -7,11 +7,13 @@ mod metric;
 mod neighbours;
 mod points;
 mod site;
+mod transfer;
 
 pub use lattice::{Axis, Lattice};
 pub use metric::{Metric, Position};
 pub use neighbours::Neighbours;
 pub use site::{Selection, Site, Stencil};
+pub use transfer::{Shape, Transfer};
 
 use points::Points;
 use toml::Value;

@@ -30,6 +30,10 @@ impl Block {
         Self::new(rows, columns, values)
     }
 
+    pub fn column_of(values: Vec<f64>) -> Self {
+        Self::new(values.len(), 1, values)
+    }
+
     pub fn identity(size: usize) -> Self {
         Self::from_fn(size, size, |i, j| f64::from(i == j))
     }

@@ -17,7 +17,9 @@ pub mod random;
 pub mod ritz;
 pub mod scratch;
 pub mod simd;
+pub mod sketch;
 mod sparse;
+pub mod stein;
 mod tridiagonal;
 pub mod vector;
 

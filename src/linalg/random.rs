@@ -16,6 +16,8 @@ pub enum Purpose {
     Truth = 5,
     Network = 6,
     Probe = 7,
+    Sketch = 8,
+    Projection = 9,
 }
 
 pub fn stream(seed: u64, cycle: u64, member: usize, purpose: Purpose) -> Stream {

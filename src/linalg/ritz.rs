@@ -10,6 +10,8 @@ use crate::error::Result;
 pub struct Eigenpairs {
     pub values: Vec<f64>,
     pub vectors: Block,
+    /// `A U`, where it is wanted. Merging keeps it up to date.
+    pub images: Option<Block>,
 }
 
 /// A new direction is dropped when less than this part of it lies outside the known space,
@@ -17,8 +19,12 @@ pub struct Eigenpairs {
 const INDEPENDENT: f64 = 1e-4;
 
 impl Eigenpairs {
+    pub fn new(values: Vec<f64>, vectors: Block) -> Self {
+        Self { values, vectors, images: None }
+    }
+
     pub fn none(size: usize) -> Self {
-        Self { values: Vec::new(), vectors: Block::zeros(size, 0) }
+        Self::new(Vec::new(), Block::zeros(size, 0))
     }
 
     pub fn len(&self) -> usize {
@@ -34,6 +40,7 @@ impl Eigenpairs {
         let kept = self.values.partition_point(|&value| value > floor).min(rank);
         self.values.truncate(kept);
         self.vectors.truncate(kept);
+        self.images.iter_mut().for_each(|images| images.truncate(kept));
         self
     }
 
@@ -73,7 +80,7 @@ impl Eigenpairs {
         // made orthonormal to U and to itself, twice, since once leaves round-off behind.
         let mut coupling = product(self.vectors.t(), images.view());
         let mut inner = product(directions.t(), images.view());
-        drop(images);
+        let mut images = self.images.as_ref().map(|known| (known, images));
         for _ in 0..2 {
             let overlap = product(self.vectors.t(), directions.view());
             multiply_add(directions.view_mut(), -1.0, self.vectors.view(), overlap.view());
@@ -88,6 +95,10 @@ impl Eigenpairs {
             basis.scale_columns(|j| squares[j].sqrt().recip());
             directions = product(directions.view(), basis.view());
             coupling = product(coupling.view(), basis.view());
+            if let Some((known, images)) = &mut images {
+                multiply_add(images.view_mut(), -1.0, known.view(), overlap.view());
+                *images = product(images.view(), basis.view());
+            }
             inner = product(basis.t(), product(inner.view(), basis.view()).view());
         }
 
@@ -102,9 +113,16 @@ impl Eigenpairs {
         values.truncate(rank);
         primitive.truncate(rank);
         let (from_old, from_new) = primitive.view().split_at_row(old);
-        let mut vectors = product(directions.view(), from_new);
-        multiply_add(vectors.view_mut(), 1.0, self.vectors.view(), from_old);
-        Ok(Self { values, vectors })
+        let mix = |old: &Block, new: &Block| {
+            let mut mixed = product(new.view(), from_new);
+            multiply_add(mixed.view_mut(), 1.0, old.view(), from_old);
+            mixed
+        };
+        Ok(Self {
+            values,
+            vectors: mix(&self.vectors, &directions),
+            images: images.map(|(known, new)| mix(known, &new)),
+        })
     }
 }
 
@@ -116,7 +134,7 @@ mod tests {
     #[test]
     fn merging_overlapping_spaces_recovers_the_eigenpairs() {
         let spectrum: Vec<f64> = (0..12).map(|i| 2f64.powi(11 - i)).collect();
-        let mut pairs = Eigenpairs::none(12);
+        let mut pairs = Eigenpairs { images: Some(Block::zeros(12, 0)), ..Eigenpairs::none(12) };
         for seed in 0..4 {
             let mut directions = random::matrix(seed, 12, 4);
             let repeated = directions.column(0).to_vec();
@@ -128,6 +146,7 @@ mod tests {
         assert_eq!(pairs.len(), 12);
         for (i, expected) in spectrum.iter().enumerate() {
             assert!((pairs.values[i] / expected - 1.0).abs() < 1e-9);
+            assert!((pairs.images.as_ref().unwrap().at(i, i).abs() / expected - 1.0).abs() < 1e-9);
             assert!((pairs.vectors.at(i, i).abs() - 1.0).abs() < 1e-9);
         }
     }

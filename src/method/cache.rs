@@ -18,14 +18,22 @@ pub struct Key(pub [u8; 32]);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Scope([u8; 16]);
 
+/// What an entry holds. Its number is the first byte of the key, and changes with its layout.
+#[derive(Clone, Copy)]
+pub enum Contents {
+    Eigenpairs = 1,
+    Projection = 2,
+}
+
 impl Scope {
     /// `parts` must cover everything that would make an entry wrong if it changed.
-    pub fn new(parts: &[&[u8]]) -> Self {
+    pub fn new(contents: Contents, parts: &[&[u8]]) -> Self {
         let mut hasher = blake3::Hasher::new();
         for part in parts {
             hasher.update(&part.len().to_le_bytes()).update(part);
         }
-        Self(std::array::from_fn(|i| hasher.finalize().as_bytes()[i]))
+        let hash = hasher.finalize();
+        Self(std::array::from_fn(|i| if i == 0 { contents as u8 } else { hash.as_bytes()[i] }))
     }
 }
 
@@ -35,7 +43,14 @@ impl Key {
         Self(std::array::from_fn(|i| if i < 16 { scope.0[i] } else { checksum.as_bytes()[i] }))
     }
 
-    fn scope(self) -> Scope {
+    pub fn contents(self) -> &'static str {
+        [(Contents::Eigenpairs, "eigenpairs"), (Contents::Projection, "projection")]
+            .iter()
+            .find(|known| known.0 as u8 == self.0[0])
+            .map_or("unknown", |known| known.1)
+    }
+
+    pub fn scope(self) -> Scope {
         Scope(std::array::from_fn(|i| self.0[i]))
     }
 }
@@ -48,6 +63,13 @@ pub trait Cache: Send + Sync {
 
     /// Says that no cycle will ask for any entry but these.
     fn retain(&self, keys: &[Key]) -> Result<()>;
+
+    /// The same, where a failure is only a warning.
+    fn release_all_but(&self, keys: &[Key]) {
+        if let Err(cause) = self.retain(keys) {
+            tracing::warn!("old cache entries could not be removed: {cause}");
+        }
+    }
 }
 
 /// A cache that lasts as long as the process.
@@ -73,6 +95,11 @@ impl Cache for InMemory {
 /// One cycle's use of the cache. Trouble with it is a warning, and never fails the cycle.
 pub struct Session<'a> {
     cache: &'a dyn Cache,
+    account: Mutex<Account>,
+}
+
+#[derive(Default)]
+struct Account {
     named: Vec<Key>,
     /// The scopes that this cycle has a use for. Entries of any other are let go.
     wanted: Vec<Scope>,
@@ -81,64 +108,72 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn new(cache: &'a dyn Cache, named: &[Key]) -> Self {
-        Self { cache, named: named.to_vec(), wanted: Vec::new(), tally: Diagnostics::default() }
+        Self { cache, account: Mutex::new(Account { named: named.to_vec(), ..Account::default() }) }
     }
 
     /// Hands this scope's entry on to the next cycle, without reading it.
-    pub fn keep(&mut self, scope: Scope) {
-        self.wanted.push(scope);
+    pub fn keep(&self, scope: Scope) {
+        self.account.lock().wanted.push(scope);
     }
 
-    pub fn load(&mut self, scope: Scope) -> Option<Vec<Block>> {
+    pub fn load(&self, scope: Scope) -> Option<Vec<Block>> {
         self.keep(scope);
-        let named = self.named.iter().copied().find(|key| key.scope() == scope);
-        let found = named.and_then(|key| {
-            let value = self.fetch(key).inspect_err(|cause| {
-                self.tally.warnings.push(format!("a cache entry is unusable, and will be rebuilt: {cause}"));
-                self.named.retain(|other| *other != key);
-            });
-            value.ok()
-        });
-        *if found.is_some() { &mut self.tally.cache_hits } else { &mut self.tally.cache_misses } += 1;
-        found
+        let Account { named, tally, .. } = &mut *self.account.lock();
+        match named.iter().find(|key| key.scope() == scope).map(|&key| self.fetch(key)) {
+            Some(Ok((bytes, blocks))) => {
+                tally.cache_hits += 1;
+                tally.cache_bytes += bytes;
+                return Some(blocks);
+            }
+            Some(Err(cause)) => {
+                tally.warnings.push(format!("a cache entry is unusable, and will be rebuilt: {cause}"))
+            }
+            None => {}
+        }
+        named.retain(|key| key.scope() != scope);
+        tally.cache_misses += 1;
+        None
     }
 
-    fn fetch(&mut self, key: Key) -> Result<Vec<Block>> {
+    fn fetch(&self, key: Key) -> Result<(u64, Vec<Block>)> {
         let Some(value) = self.cache.get(key)? else { bail!(Io, "it is gone") };
-        let Some(blocks) = (Key::new(key.scope(), &value) == key).then(|| decode(&value)).flatten() else {
-            bail!(Io, "its checksum is wrong");
-        };
-        self.tally.cache_bytes += value.len() as u64;
-        Ok(blocks)
+        match (Key::new(key.scope(), &value) == key).then(|| decode(&value)).flatten() {
+            Some(blocks) => Ok((value.len() as u64, blocks)),
+            None => bail!(Io, "its checksum is wrong"),
+        }
     }
 
     /// Replaces this scope's entry, for the cycles after this one.
-    pub fn save(&mut self, scope: Scope, blocks: &[&Block]) {
-        let value = encode(blocks);
-        let key = Key::new(scope, &value);
+    pub fn save(&self, scope: Scope, blocks: &[&Block]) {
         self.keep(scope);
-        self.named.retain(|other| other.scope() != scope);
-        self.tally.cache_bytes += value.len() as u64;
+        let value = encode(blocks);
+        let Account { named, tally, .. } = &mut *self.account.lock();
+        let (key, bytes) = (Key::new(scope, &value), value.len() as u64);
         match self.cache.put(key, value) {
-            Ok(()) => self.named.push(key),
-            Err(cause) => self.tally.warnings.push(format!("the cache could not be written: {cause}")),
+            Ok(()) => {
+                named.retain(|other| other.scope() != scope);
+                named.push(key);
+                tally.cache_bytes += bytes;
+            }
+            Err(cause) => tally.warnings.push(format!("the cache could not be written: {cause}")),
         }
     }
 
     /// Counts an entry that was found, but had gone stale.
-    pub fn count_refresh(&mut self) {
-        self.tally.cache_refreshes += 1;
+    pub fn count_refresh(&self) {
+        self.account.lock().tally.cache_refreshes += 1;
     }
 
     /// Adds the tally to the diagnostics, and returns the keys for the next checkpoint.
-    pub fn finish(mut self, diagnostics: &mut Diagnostics) -> Vec<Key> {
-        diagnostics.cache_hits = self.tally.cache_hits;
-        diagnostics.cache_misses = self.tally.cache_misses;
-        diagnostics.cache_refreshes = self.tally.cache_refreshes;
-        diagnostics.cache_bytes = self.tally.cache_bytes;
-        diagnostics.warnings.append(&mut self.tally.warnings);
-        self.named.retain(|key| self.wanted.contains(&key.scope()));
-        self.named
+    pub fn finish(self, diagnostics: &mut Diagnostics) -> Vec<Key> {
+        let Account { mut named, wanted, mut tally } = self.account.into_inner();
+        diagnostics.cache_hits = tally.cache_hits;
+        diagnostics.cache_misses = tally.cache_misses;
+        diagnostics.cache_refreshes = tally.cache_refreshes;
+        diagnostics.cache_bytes = tally.cache_bytes;
+        diagnostics.warnings.append(&mut tally.warnings);
+        named.retain(|key| wanted.contains(&key.scope()));
+        named
     }
 }
 
@@ -173,16 +208,21 @@ mod tests {
 
     #[test]
     fn a_garbled_entry_is_a_warning_and_a_miss_and_another_scope_never_hits() {
-        let (cache, scope, block) =
-            (InMemory::default(), Scope::new(&[b"ab", b"c"]), Block::new(2, 1, vec![1.0, 2.0]));
-        let mut session = Session::new(&cache, &[]);
+        let (cache, scope, block) = (
+            InMemory::default(),
+            Scope::new(Contents::Eigenpairs, &[b"ab", b"c"]),
+            Block::new(2, 1, vec![1.0, 2.0]),
+        );
+        let session = Session::new(&cache, &[]);
         session.save(scope, &[&block]);
         let named = session.finish(&mut Diagnostics::default());
         assert_eq!(Session::new(&cache, &named).load(scope).unwrap(), [block]);
-        assert!(Session::new(&cache, &named).load(Scope::new(&[b"a", b"bc"])).is_none());
+        assert!(
+            Session::new(&cache, &named).load(Scope::new(Contents::Eigenpairs, &[b"a", b"bc"])).is_none()
+        );
 
         cache.0.lock().get_mut(&named[0]).unwrap()[20] ^= 1;
-        let (mut session, mut diagnostics) = (Session::new(&cache, &named), Diagnostics::default());
+        let (session, mut diagnostics) = (Session::new(&cache, &named), Diagnostics::default());
         assert!(session.load(scope).is_none());
         assert!(session.finish(&mut diagnostics).is_empty());
         assert!(diagnostics.cache_misses == 1 && diagnostics.warnings[0].contains("checksum"));

@@ -19,8 +19,14 @@ impl Checkpoint {
     /// An ensemble, with a member in each column.
     pub const MEMBERS: &str = "members";
 
+    /// Recent analyses, oldest first, for a projection.
+    pub const SNAPSHOTS: &str = "snapshots";
+
+    /// For how many cycles in a row the preconditioner has been stale.
+    pub const STALE_CYCLES: &str = "stale cycles";
+
     pub fn of_state(state: Vec<f64>) -> Self {
-        Self::default().with(Self::STATE, Block::new(state.len(), 1, state))
+        Self::default().with(Self::STATE, Block::column_of(state))
     }
 
     pub fn with(mut self, name: &str, array: Block) -> Self {
@@ -30,6 +36,15 @@ impl Checkpoint {
 
     pub fn get(&self, name: &str) -> Option<&Block> {
         self.arrays.get(name)
+    }
+
+    /// An array of one number.
+    pub fn number(&self, name: &str) -> Option<f64> {
+        self.get(name)?.first().copied()
+    }
+
+    pub fn with_number(self, name: &str, number: f64) -> Self {
+        self.with(name, Block::column_of(vec![number]))
     }
 
     pub fn state(&self) -> &[f64] {

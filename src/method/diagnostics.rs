@@ -25,10 +25,15 @@ pub struct Diagnostics {
     pub cache_misses: u64,
     pub cache_refreshes: u64,
     pub cache_bytes: u64,
+    pub projection_rank: u64,
+    pub projection_error: f64,
+    pub hankel_values: Vec<f64>,
     pub warnings: Vec<String>,
     /// Only under [`Inspection`](super::Inspection).
     #[serde(skip)]
     pub trace: Vec<TracePoint>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub distance: Option<f64>,
 }
 
 /// The cost after some of a solver's work.

@@ -5,6 +5,7 @@ mod checkpoint;
 mod diagnostics;
 mod ensemble;
 mod problem;
+mod projection;
 mod transform;
 mod variational;
 
@@ -42,7 +43,7 @@ pub trait Method: Send + Sync {
         problem: &Problem,
         prior: &Checkpoint,
         window: &Window,
-        cache: &mut cache::Session,
+        cache: &cache::Session,
     ) -> Result<Analysis>;
 
     /// Steps on from each of `steps` in turn. `cycle` is the first one that has not run.

@@ -30,6 +30,8 @@ pub struct Problem {
 pub struct Inspection {
     /// The cost after every iteration.
     pub costs: bool,
+    /// How near the preconditioner is to the inverse Hessian.
+    pub distance: bool,
 }
 
 pub struct Background {
@@ -52,7 +54,7 @@ impl Problem {
         let observation_error = Correlation::read(&top.table("observation_error")?, &grid)?;
         let seed = top.get::<usize>("seed")?.unwrap_or(0) as u64;
         let fingerprint =
-            top.fingerprint(&["grid", "model", "background", "model_error", "observation_error"]);
+            top.fingerprint(&["grid", "model", "background", "model_error", "observation_error", "seed"]);
         Ok(Self {
             grid,
             model,

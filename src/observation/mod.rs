@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use crate::error::Result;
 use crate::grid::{Grid, Position, Site};
 use crate::linalg::dense::{self, Cholesky};
-use crate::linalg::{Sparse, vector};
+use crate::linalg::{Block, Sparse, vector};
 
 /// What makes two reports the same observation. Its order is the order of assimilation.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,6 +36,7 @@ pub struct Observation {
 /// The observations of one step: `y`, `H` and `R`.
 ///
 /// Everything comes out *whitened*, multiplied by `R^(-1/2)`, so that methods need not know `R`.
+#[derive(Clone)]
 pub struct Observed {
     network: Arc<Network>,
     values: Vec<f64>,
@@ -79,6 +80,25 @@ impl Observed {
             positions: sites().map(|(site, _)| grid.site_position(site)).collect(),
         };
         Ok(Self { network: network.into(), values })
+    }
+
+    /// Observations of zero through this matrix, with unit errors and at no particular place.
+    pub fn through(matrix: &Block) -> Self {
+        let (count, mut operator) = (matrix.rows(), Sparse::new(matrix.columns()));
+        for i in 0..count {
+            operator.push_row(
+                &(0..matrix.columns())
+                    .map(|j| (j, matrix.at(i, j)))
+                    .filter(|entry| entry.1 != 0.0)
+                    .collect::<Vec<_>>(),
+            );
+        }
+        let (sites, positions) = (vec![(Site::Element(0), 1.0); count], vec![Position::default(); count]);
+        Self {
+            network: Network { sites, operator, inverse_sigma: vec![1.0; count], cholesky: None, positions }
+                .into(),
+            values: vec![0.0; count],
+        }
     }
 
     pub fn positions(&self) -> &[Position] {

@@ -196,6 +196,9 @@ impl Wire for Diagnostics {
             solver_bytes: self.solver_bytes as i64,
             residual: self.residual,
             solution_value_count: self.solution_values as i64,
+            projection_rank: self.projection_rank as i64,
+            projection_error: self.projection_error,
+            hankel_singular_values: self.hankel_values,
             warnings: self.warnings,
         }
     }

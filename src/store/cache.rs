@@ -1,10 +1,20 @@
 //! The cache in sled. Everything in it can be rebuilt, so damage costs a warning and nothing more.
+//!
+//! Entries may fill half the budget. The other half is for the space that sled has not reused yet;
+//! when that is full too, the entries move to a fresh database.
 
-use std::path::Path;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufReader, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::Lock;
-use crate::error::{Error, Result, catching_panics, error};
+use crate::error::{Error, Result, bail, catching_panics, error};
 use crate::method::cache::{Cache, Key};
+use crate::remote::{Wire, v1};
 
 /// sled puts larger values in files of their own, which it neither syncs nor reliably deletes.
 const CHUNK: usize = 4096;
@@ -15,68 +25,239 @@ impl From<sled::Error> for Error {
     }
 }
 
-pub struct DiskCache(sled::Db);
+pub struct Entry {
+    pub system: String,
+    pub key: Key,
+    pub bytes: u64,
+}
+
+struct Usage {
+    bytes: u64,
+    /// Higher for an entry that was in use more recently.
+    turn: u64,
+    /// A checkpoint names it, or a cycle in progress may.
+    pinned: bool,
+}
+
+type Id = (String, Key);
+
+/// In sled, an entry is a heading (`h`, key, system) that holds its size and turn, and its chunks
+/// (`c`, key, system, a zero, their number).
+fn heading((system, key): &Id) -> Vec<u8> {
+    [b"h", &key.0[..], system.as_bytes()].concat()
+}
+
+fn chunks((system, key): &Id) -> Vec<u8> {
+    [b"c", &key.0[..], system.as_bytes(), &[0]].concat()
+}
+
+struct State {
+    path: PathBuf,
+    budget: u64,
+    /// Absent only after a failure to open it.
+    db: Option<sled::Db>,
+    entries: BTreeMap<Id, Usage>,
+}
+
+#[derive(Clone)]
+pub struct DiskCache(Arc<Mutex<State>>);
 
 impl DiskCache {
     /// Opens `cache/` in the data directory, afresh if it is damaged.
-    pub fn open(lock: &Lock) -> Result<Self> {
-        let path = lock.directory.join("cache");
-        Self::open_at(&path).or_else(|cause| {
+    pub fn open(lock: &Lock, budget: u64) -> Result<Self> {
+        let mut state =
+            State { path: lock.directory.join("cache"), budget, db: None, entries: BTreeMap::new() };
+        if let Err(cause) = catching_panics(|| state.open()) {
             tracing::warn!("the cache is damaged, and will be rebuilt: {cause}");
-            std::fs::remove_dir_all(&path).or_else(|_| std::fs::remove_file(&path))?;
-            Self::open_at(&path)
+            state.clear()?;
+        }
+        Ok(Self(Arc::new(Mutex::new(state))))
+    }
+
+    /// The part that belongs to one system. Its entries stay until it says which it needs.
+    pub fn shelf(&self, system: &str) -> Shelf {
+        self.0
+            .lock()
+            .entries
+            .iter_mut()
+            .filter(|(id, _)| id.0 == system)
+            .for_each(|(_, usage)| usage.pinned = true);
+        Shelf { cache: self.clone(), system: system.into() }
+    }
+
+    /// The entries of one system, or of all.
+    pub fn entries(&self, system: Option<&str>) -> Vec<Entry> {
+        self.0
+            .lock()
+            .entries
+            .iter()
+            .filter(|(id, _)| system.is_none_or(|system| id.0 == system))
+            .map(|((system, key), usage)| Entry { system: system.clone(), key: *key, bytes: usage.bytes })
+            .collect()
+    }
+
+    /// Removes the entries of one system, or of all.
+    pub fn clear(&self, system: Option<&str>) -> Result<()> {
+        self.with(|state| match system {
+            None => state.clear(),
+            Some(system) => state.remove_where(|id, _| id.0 == system).and_then(|()| state.compact()),
         })
     }
 
-    fn open_at(path: &Path) -> Result<Self> {
+    fn with<T>(&self, work: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        catching_panics(|| work(&mut self.0.lock()))
+    }
+}
+
+impl State {
+    fn db(&self) -> Result<&sled::Db> {
+        self.db.as_ref().ok_or_else(|| error!(Io, "it could not be opened"))
+    }
+
+    /// Where the entries wait while the database is replaced. A restart finishes that move.
+    fn moving(&self) -> PathBuf {
+        self.path.with_extension("moving")
+    }
+
+    fn open(&mut self) -> Result<()> {
+        let moving = File::open(self.moving()).ok();
+        if moving.is_some() {
+            self.remove_database()?;
+        }
         // A kill during an earlier open leaves these, and sled then takes itself for corrupt.
-        for entry in std::fs::read_dir(path).into_iter().flatten().flatten() {
+        for entry in std::fs::read_dir(&self.path).into_iter().flatten().flatten() {
             if entry.file_name().to_string_lossy().ends_with(".generating") {
                 std::fs::remove_file(entry.path())?;
             }
         }
-        catching_panics(|| Ok(Self(sled::Config::new().path(path).cache_capacity(16 << 20).open()?)))
-    }
-
-    /// The part that belongs to one system.
-    pub fn shelf(&self, system: &str) -> Shelf {
-        Shelf {
-            tree: sled::Tree::clone(&self.0),
-            prefix: blake3::hash(system.as_bytes()).as_bytes()[..8].to_vec(),
+        let db = sled::Config::new().path(&self.path).cache_capacity(16 << 20).flush_every_ms(None).open()?;
+        if let Some(mut file) = moving.map(BufReader::new) {
+            while let Some((key, value)) = read_field(&mut file).zip(read_field(&mut file)) {
+                db.insert(key, value)?;
+            }
+            db.flush()?;
+            std::fs::remove_file(self.moving())?;
         }
-    }
-}
-
-/// A chunk's key is the system's prefix, the entry's key, and the chunk's number.
-pub struct Shelf {
-    tree: sled::Tree,
-    prefix: Vec<u8>,
-}
-
-impl Shelf {
-    fn prefix_of(&self, key: Key) -> Vec<u8> {
-        [&self.prefix, &key.0[..]].concat()
-    }
-
-    /// The keys of the entries, found without reading all their chunks.
-    fn keys(&self) -> Result<Vec<Key>> {
-        let (mut keys, mut after) = (Vec::new(), self.prefix.clone());
-        while let Some((chunk, _)) = self.tree.get_gt(&after)? {
-            let Some(&key) = chunk.strip_prefix(&self.prefix[..]).and_then(<[u8]>::first_chunk) else {
-                break;
+        for heading in db.scan_prefix("h") {
+            let (name, numbers) = heading?;
+            let (Some((key, system)), [bytes, turn]) = (name[1..].split_first_chunk(), numbers.as_chunks().0)
+            else {
+                bail!(Io, "a heading is garbled")
             };
-            after = [self.prefix_of(Key(key)), vec![u8::MAX; 5]].concat();
-            keys.push(Key(key));
+            let usage =
+                Usage { bytes: u64::from_le_bytes(*bytes), turn: u64::from_le_bytes(*turn), pinned: false };
+            self.entries.entry((String::from_utf8_lossy(system).into(), Key(*key))).or_insert(usage);
         }
-        Ok(keys)
+        self.db = Some(db);
+        Ok(())
     }
+
+    fn remove_database(&mut self) -> Result<()> {
+        self.db = None;
+        remove(&self.path)
+    }
+
+    fn clear(&mut self) -> Result<()> {
+        self.entries.clear();
+        self.remove_database()?;
+        remove(&self.moving())?;
+        self.open()
+    }
+
+    fn compact(&mut self) -> Result<()> {
+        let unfinished = self.path.with_extension("writing");
+        let mut file = BufWriter::new(File::create(&unfinished)?);
+        for pair in self.db()?.iter() {
+            for field in <[_; 2]>::from(pair?) {
+                file.write_all(&(field.len() as u16).to_le_bytes())?;
+                file.write_all(&field)?;
+            }
+        }
+        file.flush()?;
+        std::fs::rename(unfinished, self.moving())?;
+        self.open()
+    }
+
+    fn mark_used(&mut self, id: Id, bytes: u64) -> Result<()> {
+        let turn = self.entries.values().map(|usage| usage.turn.saturating_add(1)).max().unwrap_or(0);
+        self.db()?.insert(heading(&id), [bytes, turn].map(u64::to_le_bytes).concat())?;
+        self.entries.insert(id, Usage { bytes, turn, pinned: true });
+        Ok(())
+    }
+
+    fn remove_where(&mut self, unwanted: impl Fn(&Id, &Usage) -> bool) -> Result<()> {
+        let ids: Vec<Id> =
+            self.entries.iter().filter(|(id, usage)| unwanted(id, usage)).map(|(id, _)| id.clone()).collect();
+        for id in ids {
+            let db = self.db()?;
+            db.scan_prefix(chunks(&id)).keys().try_for_each(|chunk| db.remove(chunk?).map(drop))?;
+            db.remove(heading(&id))?;
+            self.entries.remove(&id);
+        }
+        Ok(())
+    }
+
+    /// Evicts what has gone unused longest, until `bytes` more will fit.
+    fn make_room(&mut self, bytes: u64) -> Result<()> {
+        let total = |state: &Self, only_pinned: bool| {
+            state
+                .entries
+                .values()
+                .filter(|usage| usage.pinned || !only_pinned)
+                .fold(bytes, |sum, usage| sum.saturating_add(usage.bytes))
+        };
+        if bytes > 0 && total(self, true) > self.budget / 2 {
+            bail!(
+                Io,
+                "an entry of {:.1} MB does not fit beside those in use; raise --cache-mb",
+                bytes as f64 / 1e6
+            );
+        }
+        while let Some(oldest) = self
+            .entries
+            .values()
+            .filter(|usage| !usage.pinned)
+            .map(|usage| usage.turn)
+            .min()
+            .filter(|_| total(self, false) > self.budget / 2)
+        {
+            self.remove_where(|_, usage| !usage.pinned && usage.turn == oldest)?;
+        }
+        // Writing takes about twice an entry's size, as sled's pages split.
+        if self.db()?.size_on_disk()? + 2 * bytes > self.budget.max(2 * total(self, false) + self.budget / 2)
+        {
+            self.compact()?;
+        }
+        Ok(())
+    }
+}
+
+fn read_field(file: &mut impl Read) -> Option<Vec<u8>> {
+    let mut len = [0; 2];
+    file.read_exact(&mut len).ok()?;
+    let mut field = vec![0; u16::from_le_bytes(len).into()];
+    file.read_exact(&mut field).ok().map(|()| field)
+}
+
+/// Removes a folder or a file, if it is there.
+fn remove(path: &Path) -> Result<()> {
+    match std::fs::symlink_metadata(path) {
+        Ok(found) if found.is_dir() => Ok(std::fs::remove_dir_all(path)?),
+        Ok(_) => Ok(std::fs::remove_file(path)?),
+        Err(_) => Ok(()),
+    }
+}
+
+pub struct Shelf {
+    cache: DiskCache,
+    system: String,
 }
 
 impl Cache for Shelf {
     fn get(&self, key: Key) -> Result<Option<Vec<u8>>> {
-        catching_panics(|| {
+        self.cache.with(|state| {
             let mut value = Vec::new();
-            for chunk in self.tree.scan_prefix(self.prefix_of(key)).values() {
+            for chunk in state.db()?.scan_prefix(chunks(&(self.system.clone(), key))).values() {
                 value.extend_from_slice(&chunk?);
             }
             Ok(Some(value).filter(|value| !value.is_empty()))
@@ -84,23 +265,103 @@ impl Cache for Shelf {
     }
 
     fn put(&self, key: Key, value: Vec<u8>) -> Result<()> {
-        catching_panics(|| {
+        let id = (self.system.clone(), key);
+        self.cache.with(|state| {
+            state.make_room(value.len() as u64)?;
+            // The heading goes first, so that no chunk is ever without one.
+            state.mark_used(id.clone(), value.len() as u64)?;
             for (number, chunk) in (0u32..).zip(value.chunks(CHUNK)) {
-                self.tree.insert([self.prefix_of(key), number.to_be_bytes().to_vec()].concat(), chunk)?;
+                state.db()?.insert([chunks(&id), number.to_be_bytes().to_vec()].concat(), chunk)?;
             }
-            self.tree.flush()?;
+            state.db()?.flush()?;
             Ok(())
         })
     }
 
+    /// An entry that another of its scope has replaced goes at once. The rest wait for eviction,
+    /// since a run with their settings may come again.
     fn retain(&self, keys: &[Key]) -> Result<()> {
-        catching_panics(|| {
-            for key in self.keys()?.into_iter().filter(|key| !keys.contains(key)) {
-                for chunk in self.tree.scan_prefix(self.prefix_of(key)).keys() {
-                    self.tree.remove(chunk?)?;
-                }
+        self.cache.with(|state| {
+            let released: Vec<_> = state
+                .entries
+                .iter()
+                .filter(|(id, usage)| id.0 == self.system && usage.pinned && !keys.contains(&id.1))
+                .map(|(id, _)| id.clone())
+                .collect();
+            if released.is_empty() {
+                return Ok(());
             }
-            Ok(())
+            state
+                .entries
+                .iter_mut()
+                .filter(|(id, _)| released.contains(id))
+                .for_each(|(_, usage)| usage.pinned = false);
+            state.remove_where(|id, usage| {
+                id.0 == self.system && !usage.pinned && keys.iter().any(|key| key.scope() == id.1.scope())
+            })?;
+            state.make_room(0)?;
+            Ok(state.db()?.flush().map(drop)?)
         })
+    }
+}
+
+impl Wire for Entry {
+    type Message = v1::CacheEntry;
+
+    fn wire(self) -> v1::CacheEntry {
+        let key = blake3::Hash::from_bytes(self.key.0).to_string();
+        v1::CacheEntry {
+            system: format!("systems/{}", self.system),
+            contents: self.key.contents().into(),
+            key,
+            size_bytes: self.bytes as i64,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MB: usize = 1 << 20;
+
+    fn key(scope: u8, version: u8) -> Key {
+        Key(std::array::from_fn(|i| if i < 16 { scope } else { version }))
+    }
+
+    #[test]
+    fn the_oldest_unused_entry_is_evicted_and_never_one_in_use() {
+        let folder = tempfile::tempdir().unwrap();
+        let cache = DiskCache::open(&Lock::take(folder.path()).unwrap(), 7 * MB as u64).unwrap();
+        let (shelf, held) =
+            (cache.shelf("a"), || cache.entries(None).iter().map(|entry| entry.key.0[0]).collect::<Vec<_>>());
+        for scope in 1..=4 {
+            shelf.put(key(scope, 0), vec![scope; MB]).unwrap();
+            shelf.retain(&[key(1, 0), key(scope, 0)]).unwrap();
+        }
+        assert_eq!(held(), [1, 3, 4]);
+        assert!(shelf.put(key(5, 0), vec![5; 2 * MB]).unwrap_err().to_string().contains("--cache-mb"));
+        assert_eq!(held(), [1, 3, 4]);
+        assert!(
+            shelf.get(key(1, 0)).unwrap() == Some(vec![1; MB])
+                && cache.shelf("b").get(key(1, 0)).unwrap().is_none()
+        );
+    }
+
+    #[test]
+    fn replacing_an_entry_again_and_again_stays_within_twice_the_budget() {
+        let folder = tempfile::tempdir().unwrap();
+        let (lock, budget) = (Lock::take(folder.path()).unwrap(), 6 * MB as u64);
+        let cache = DiskCache::open(&lock, budget).unwrap();
+        for version in 0..60 {
+            cache.shelf("a").put(key(1, version), vec![version; 3 * MB / 2]).unwrap();
+            assert!(cache.0.lock().db().unwrap().size_on_disk().unwrap() < 2 * budget, "at {version}");
+            cache.shelf("a").retain(&[key(1, version)]).unwrap();
+        }
+        drop(cache);
+        assert!(
+            DiskCache::open(&lock, budget).unwrap().shelf("a").get(key(1, 59)).unwrap()
+                == Some(vec![59; 3 * MB / 2])
+        );
     }
 }

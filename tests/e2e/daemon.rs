@@ -4,7 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use crate::faults::METHODS;
 use crate::harness::*;
-use crate::reference::{Linear, lorenz96};
+use crate::reference::lorenz96;
 
 const SERVE: &str = "serve system.toml --listen 127.0.0.1:0 --data-dir data";
 
@@ -47,38 +47,6 @@ fn a_correction_stands_and_a_late_row_is_stored_but_not_used() {
     push(8.0, "1 duplicate, 0 missing, 0 late");
     daemon.varcast(&format!("advance --to {}", hour(4))).ok();
     assert_close(&daemon.varcast("analysis --all --index 0").ok().csv().numbers("mean"), &[3.0; 5], 1e-12);
-}
-
-#[test]
-fn the_cache_outlives_a_restart_and_its_loss_costs_only_a_warning() {
-    let case = Linear::random(4);
-    let (early, late): (Vec<_>, Vec<_>) =
-        case.observations.iter().partition(|row| row.0 <= case.window as i64);
-    type Damage = fn(&Folder);
-    let damages: [(Damage, &str); 5] = [
-        (|_| {}, "cache_hits=1"),
-        (|folder| folder.write("data/cache/snap.0000000000000001.generating", "half"), "cache_hits=1"),
-        (|folder| std::fs::remove_dir_all(folder.path("data/cache")).unwrap(), "will be rebuilt"),
-        (|folder| folder.write("data/cache/db", [7; 600]), "will be rebuilt"),
-        (
-            |folder| folder.write("data/cache/conf", "garbled, and long enough to be taken for a real one"),
-            "will be rebuilt",
-        ),
-    ];
-    for (damage, expected) in damages {
-        let (folder, flags) =
-            (case.folder(), "--set method.solver=forcing --set method.preconditioner.kind=lanczos");
-        folder.serve(flags).push(&observations(early.clone()), "--advance").ok();
-        damage(&folder);
-        let daemon = folder.serve(flags);
-        daemon.push(&observations(late.clone()), "--advance").ok();
-        assert_mentions(&daemon.log(), &[expected]);
-        assert_close(
-            &daemon.varcast("analysis --all").ok().csv().numbers("mean"),
-            &case.smoother().mean,
-            1e-4,
-        );
-    }
 }
 
 #[test]

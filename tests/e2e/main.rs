@@ -1,5 +1,6 @@
 //! Tests of the real binary, as one crate so that it links once.
 
+mod cache;
 mod cli;
 mod crash;
 mod daemon;
@@ -7,6 +8,8 @@ mod faults;
 mod harness;
 mod methods;
 mod papers;
+mod preconditioners;
+mod projections;
 mod reference;
 mod service;
 mod solvers;

@@ -107,43 +107,6 @@ fn the_letkf_is_a_kalman_update_per_element_with_tapered_precision() {
 }
 
 #[test]
-fn merged_eigenpairs_cut_the_hessian_products_and_keep_the_answer() {
-    let mut case = Linear::random(7);
-    let n = 12;
-    case.model = Mat::from_fn(n, n, |i, j| 0.6 * f64::from(i == j) + 0.35 * f64::from((i + 1) % n == j));
-    (case.state, case.background, case.noise) = (Mat::zeros(n, 1), Mat::identity(n, n), Mat::identity(n, 3));
-    (case.window, case.cycles) = (4, 40);
-    case.observations = (1..=160)
-        .flat_map(|step| [0, 1, 5, 9].map(|i| (step, i, (step as f64 * (1.3 + i as f64)).sin(), 0.1)))
-        .collect();
-    let (folder, expected) = (case.folder(), case.smoother().mean);
-    let [plain, merged] = ["none", "lanczos"].map(|kind| {
-        assert_close(
-            &folder
-                .run(&format!("--set method.solver=forcing --set method.preconditioner.kind={kind}"))
-                .numbers("mean"),
-            &expected,
-            1e-4,
-        );
-        folder.csv("out/cycles.csv")
-    });
-    assert!(4.0 * merged.sum("hessian_products") < plain.sum("hessian_products"));
-    assert_eq!([plain.sum("cache_hits"), merged.sum("cache_hits")], [0.0, 39.0]);
-}
-
-#[test]
-fn eigenpairs_from_another_trajectory_keep_the_answer() {
-    let (system, rows) = lorenz96(20, 9);
-    let folder = Folder::with(&system, &observations(rows));
-    let run = |kind: &str| {
-        folder
-            .run(&format!("--set method.tolerance=1e-9 --set method.preconditioner.kind={kind}"))
-            .numbers("mean")
-    };
-    assert_close(&run("lanczos"), &run("none"), 1e-5);
-}
-
-#[test]
 fn the_true_cost_never_rises_and_a_short_solve_says_so() {
     // A long, chaotic window, in which a full Gauss-Newton step overshoots.
     let (system, rows) = lorenz96(12, 30);

@@ -70,3 +70,56 @@ fn the_weak_constraint_beats_the_strong_when_the_model_is_wrong() {
     });
     assert!(strong.iter().all(|&strong| rmse(String::new()) < strong), "{strong:?}");
 }
+
+#[test]
+fn nystrom_and_ritzit_speed_up_the_first_loop_on_advection() {
+    let cases = example("compare", "papers/randomised-5.1-advection.toml", "--seeds 5");
+    for name in ["nystrom", "ritzit"] {
+        assert!(figure(&cases, name, "cost_after") < figure(&cases, "none", "cost_after"), "{name}");
+    }
+}
+
+#[test]
+fn sketches_of_the_current_loop_beat_the_previous_loops_eigenpairs() {
+    let cases = example("compare", "papers/randomised-5.2-lorenz96.toml", "--seeds 5");
+    let at_twenty = |name| {
+        mean(&cases, name, |run| {
+            run["trace"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(|point| point["inner"] == true && point["outer_loops"] == 1)
+                .nth(19)
+                .unwrap()["cost"]
+                .as_f64()
+                .unwrap()
+        })
+    };
+    for name in ["revd", "nystrom", "ritzit"] {
+        assert!(at_twenty(name) < at_twenty("previous"), "{name}");
+    }
+}
+
+#[test]
+fn several_levels_come_nearer_to_the_inverse_hessian_than_one_in_the_same_memory() {
+    let cases = example("compare", "papers/multilevel-5.4-accuracy.toml", "--distance");
+    for name in ["(0,6,13,14)", "(0,0,29,6)", "(2,4,8,16)"] {
+        assert!(figure(&cases, name, "distance") <= 0.6 * figure(&cases, "(8)", "distance"), "{name}");
+    }
+}
+
+#[test]
+fn local_hessians_cut_the_gauss_newton_loops() {
+    let cases = example("compare", "papers/multilevel-5.5-gauss-newton.toml", "");
+    for name in ["P2a", "P2b", "P2c", "P3a", "P3b"] {
+        assert!(figure(&cases, name, "outer_loops") < figure(&cases, "none", "outer_loops"), "{name}");
+    }
+}
+
+#[test]
+fn balanced_truncation_at_rank_twenty_is_nearly_as_good_as_the_full_solve() {
+    let cases =
+        example("compare", "papers/thesis-5.6.1-advection-diffusion.toml", "--seeds 3 --set twin.lead=0");
+    assert!(figure(&cases, "balanced", "window_rmse") <= 1.5 * figure(&cases, "full", "window_rmse"));
+    assert!(figure(&cases, "gaussian", "window_rmse") < 0.5 * figure(&cases, "full", "background_rmse"));
+}

@@ -185,3 +185,20 @@ pub fn lorenz96(size: usize, steps: i64) -> (String, Vec<(i64, usize, f64, f64)>
     });
     (system, rows.collect())
 }
+
+/// Advection round a ring of 20, with noise entering at three places. Four gauges report at each
+/// step for which `reports(step, index)` holds; a cycle is four steps.
+pub fn river(cycles: usize, reports: impl Fn(i64, usize) -> bool) -> Linear {
+    let n = 20;
+    let rows = (1..=4 * cycles as i64)
+        .flat_map(|step| [0, 1, 5, 9].map(|i| (step, i, (step as f64 * (1.3 + i as f64)).sin(), 0.1)));
+    Linear {
+        model: Mat::from_fn(n, n, |i, j| 0.6 * f64::from(i == j) + 0.35 * f64::from((i + 1) % n == j)),
+        state: Mat::zeros(n, 1),
+        background: Mat::identity(n, n),
+        noise: Mat::identity(n, 3),
+        window: 4,
+        cycles,
+        observations: rows.filter(|row| reports(row.0, row.1)).collect(),
+    }
+}

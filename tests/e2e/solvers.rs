@@ -37,7 +37,7 @@ fn every_solver() -> Vec<String> {
     solvers
 }
 
-fn solve(folder: &Folder, kind: &str, keys: &str) -> Vec<f64> {
+pub fn solve(folder: &Folder, kind: &str, keys: &str) -> Vec<f64> {
     let output = folder.try_run(&format!("--set method={{kind='{kind}',tolerance=1e-9,{keys}}}")).ok();
     assert!(!output.stderr.contains("stopped short"), "{keys}: {}", output.stderr);
     folder.csv("out/analysis.csv").numbers("mean")
@@ -111,7 +111,7 @@ fn every_solver_and_safeguard_finds_the_same_nonlinear_minimum() {
     }
 }
 
-fn costs(run: &serde_json::Value, inner: bool) -> Vec<f64> {
+pub fn costs(run: &serde_json::Value, inner: bool) -> Vec<f64> {
     run["trace"]
         .as_array()
         .unwrap()

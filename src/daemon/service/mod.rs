@@ -17,6 +17,7 @@ use crate::remote::v1::advance_request::Target;
 use crate::remote::v1::assimilation_service_server::AssimilationService;
 use crate::remote::v1::system::State;
 use crate::remote::{Wire, timestamp, v1};
+use crate::store::cache::DiskCache;
 
 /// A forecast holds a thread until its client has read it, and pushes need threads too.
 const MAX_FORECASTS: usize = 64;
@@ -31,6 +32,7 @@ pub struct Service {
     runners: Arc<[Arc<Runner>]>,
     stopped: watch::Receiver<bool>,
     forecasts: Arc<Semaphore>,
+    cache: DiskCache,
 }
 
 /// The sending end of a response stream. It waits while the client is behind.
@@ -47,8 +49,8 @@ impl<T> Outbox<T> {
 }
 
 impl Service {
-    pub fn new(runners: Vec<Arc<Runner>>, stopped: watch::Receiver<bool>) -> Self {
-        Self { runners: runners.into(), stopped, forecasts: Semaphore::new(MAX_FORECASTS).into() }
+    pub fn new(runners: Vec<Arc<Runner>>, cache: DiskCache, stopped: watch::Receiver<bool>) -> Self {
+        Self { runners: runners.into(), cache, stopped, forecasts: Semaphore::new(MAX_FORECASTS).into() }
     }
 
     fn runner(&self, name: &str) -> Result<Arc<Runner>> {
@@ -64,6 +66,18 @@ impl Service {
                 })
             }
         }
+    }
+
+    /// The cache entries of one system, or of all.
+    async fn cache_entries(&self, system: &str, remove: bool) -> Result<Vec<v1::CacheEntry>> {
+        let (cache, runner) =
+            (self.cache.clone(), (!system.is_empty()).then(|| self.runner(system)).transpose()?);
+        blocking(move || {
+            let only = runner.as_ref().map(|runner| runner.system.name.as_str());
+            let entries = cache.entries(only).into_iter().map(Wire::wire).collect();
+            if remove { cache.clear(only).map(|()| entries) } else { Ok(entries) }
+        })
+        .await
     }
 
     /// Ends `work` early if the daemon stops, which would otherwise wait for it.
@@ -241,5 +255,20 @@ impl AssimilationService for Service {
             .start_cycle
             .map_or_else(|| Ok(runner.progress().finished), |cycle| not_negative(cycle, "start_cycle"))?;
         self.stream(|outbox| async move { Ok(cycles::watch(runner, first, outbox).await?) })
+    }
+
+    async fn list_cache_entries(
+        &self,
+        request: Request<v1::ListCacheEntriesRequest>,
+    ) -> Reply<v1::ListCacheEntriesResponse> {
+        Ok(Response::new(v1::ListCacheEntriesResponse {
+            cache_entries: self.cache_entries(&request.get_ref().system, false).await?,
+        }))
+    }
+
+    async fn clear_cache(&self, request: Request<v1::ClearCacheRequest>) -> Reply<v1::ClearCacheResponse> {
+        Ok(Response::new(v1::ClearCacheResponse {
+            cache_entries: self.cache_entries(&request.get_ref().system, true).await?,
+        }))
     }
 }

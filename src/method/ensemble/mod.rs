@@ -89,7 +89,7 @@ impl Method for Filter {
         problem: &Problem,
         prior: &Checkpoint,
         window: &Window,
-        _: &mut Session,
+        _: &Session,
     ) -> Result<Analysis> {
         let mut members = members::resume(problem, prior, self.members, window.cycle)?;
         let mut propagator = Propagator::new(problem, self.members, window.cycle, Purpose::ModelNoise);

@@ -22,6 +22,8 @@ pub struct Cost<'a> {
     /// The observations at each of the trajectory's steps.
     pub steps: &'a [Observed],
     pub meter: &'a Meter,
+    /// Identifies whatever else the Hessian depends on that is not the same in every cycle.
+    pub varying: blake3::Hash,
     /// Where each step's observations start among the window's, and where the last end.
     offsets: Vec<usize>,
 }
@@ -64,7 +66,7 @@ impl<'a> Cost<'a> {
         for observed in steps {
             offsets.push(offsets[offsets.len() - 1] + observed.len());
         }
-        Self { model, prior, errors, first_step, steps, meter, offsets }
+        Self { model, prior, errors, first_step, steps, meter, varying: [0; 32].into(), offsets }
     }
 
     /// The length of a state.

@@ -5,6 +5,7 @@ use std::ops::{Deref, Range};
 use super::cost::{Cost, Point};
 use crate::error::Result;
 use crate::linalg::{Block, parallel, scratch, vector};
+use crate::observation::Observed;
 
 pub struct Linearised<'a> {
     cost: &'a Cost<'a>,
@@ -46,6 +47,11 @@ impl<'a> Linearised<'a> {
         let (scale, mut gradient) = ((1.0 + damping).sqrt().recip(), self.gradient.clone());
         vector::scale(&mut gradient, scale);
         Self { cost: self.cost, point: self.point, gradient, control_norm: scale * self.control_norm, scale }
+    }
+
+    /// `v`.
+    pub fn control(&self) -> Vec<f64> {
+        self.point.control.iter().map(|v| self.scale * v).collect()
     }
 
     /// The linearised cost after an increment.
@@ -177,7 +183,10 @@ impl<'a> Linearised<'a> {
     /// A hash that two windows of one problem share exactly when they have the same Hessian.
     pub fn identify(&self) -> blake3::Hash {
         let mut hasher = blake3::Hasher::new();
-        self.steps.iter().for_each(|observed| observed.hash_network(&mut hasher));
+        for run in self.steps.chunk_by(Observed::shares_network) {
+            run[0].hash_network(hasher.update(&run.len().to_le_bytes()));
+        }
+        hasher.update(self.varying.as_bytes());
         hasher.update(&self.scale.to_le_bytes());
         if !self.model.is_linear() {
             hasher

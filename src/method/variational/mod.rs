@@ -6,24 +6,26 @@ mod linearised;
 mod meter;
 mod outer;
 mod preconditioner;
+mod reduced;
 mod solver;
 
 use std::ops::Range;
 
 use super::cache::Session;
+use super::projection::{Projection, Subject};
 use super::{Analysis, Checkpoint, Estimate, Method, Problem};
 use crate::error::{Result, bail};
 use crate::formats::settings::Table;
 use crate::linalg::memory;
 use crate::model;
 use crate::observation::Window;
-use cost::{Cost, Errors};
+use cost::{Cost, Errors, Point};
 use linearised::Linearised;
 use meter::Meter;
 use outer::Limits;
 use preconditioner::Preconditioner;
-use solver::direct::Factorisation;
-use solver::{Setting, Solver, dual, forcing, state};
+use reduced::Reduced;
+use solver::{Setting, Solver, Work};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Constraint {
@@ -46,6 +48,9 @@ struct Variational {
     constraint: Constraint,
     limits: Limits,
     solver: Solver,
+    projection: Option<Projection>,
+    /// Whether a projection's answer is only where the full solve starts.
+    refine: bool,
 }
 
 pub fn read_weak(table: &Table, problem: &Problem, window: usize) -> Result<Box<dyn Method>> {
@@ -68,56 +73,106 @@ fn read(table: &Table, problem: &Problem, steps: usize, constraint: Constraint) 
         "4D-Var over this window",
         "shorten cycle.window",
     )?;
-    Ok(Box::new(Variational {
-        constraint,
-        limits,
-        solver: Solver::read(table, Setting { problem, errors, steps, limits })?,
-    }))
+    let solver =
+        Solver::read(table, Setting { problem, errors, steps, limits, repeats: problem.model.is_linear() })?;
+    let (projection, keys) = (Projection::read(table, problem)?, table.table("projection")?);
+    let refine = keys.exists()
+        && keys.get::<String>("kind")?.is_none_or(|kind| kind != "none")
+        && keys.get("refine")?.unwrap_or(false);
+    if projection.is_some()
+        && !refine
+        && solver.preconditioner().is_some_and(|settings| settings.multilevel.is_some())
+    {
+        bail!(
+            Invalid,
+            "a projected problem has no grid for preconditioner \"multilevel\"; use \"lanczos\", or set method.projection.refine"
+        );
+    }
+    Ok(Box::new(Variational { constraint, limits, solver, projection, refine }))
 }
 
-impl Variational {
-    /// The estimate at each of the cost's steps.
-    fn minimise(&self, cost: &Cost, preconditioner: &mut Preconditioner) -> Result<Vec<Estimate>> {
-        let (solver, meter) = (self.solver.for_window(cost), cost.meter);
-        let mut point = cost.evaluate(vec![0.0; cost.controls()])?;
-        meter.note(|diagnostics| {
-            (diagnostics.solver, diagnostics.cost_before) =
-                (solver.name().into(), diagnostics.cost_before + point.cost)
-        });
-        meter.trace(false, || Ok(point.cost));
-        let mut factorisation = None;
-        let mut inner = |window: &Linearised| {
-            let began = meter.seconds();
-            let step = match solver {
-                Solver::Forcing(_) | Solver::ForcingOrDual(_) => {
-                    forcing::solve(window, self.limits, preconditioner)
-                }
-                Solver::Dual => dual::solve(window, self.limits),
-                Solver::State(approximation) => state::solve(window, self.limits, *approximation),
-                Solver::Saddle(saddle) => saddle.solve(window, self.limits),
-                Solver::Direct => {
-                    let known =
-                        factorisation.take().filter(|_| cost.model.is_linear() && window.scale == 1.0);
-                    let current = known.map_or_else(|| Factorisation::new(window), Ok)?;
-                    let step = current.solve(window);
-                    factorisation = Some(current).filter(|_| window.scale == 1.0);
-                    step
-                }
-            };
-            let seconds = meter.seconds() - began;
-            meter.note(|diagnostics| diagnostics.solver_seconds += seconds);
-            step
+/// One cycle in progress.
+struct Cycle<'a> {
+    method: &'a Variational,
+    problem: &'a Problem,
+    prior: &'a Checkpoint,
+    cache: &'a Session<'a>,
+    full: Work<'a>,
+    reduced: Work<'a>,
+}
+
+impl<'a> Cycle<'a> {
+    fn new(
+        method: &'a Variational,
+        problem: &'a Problem,
+        prior: &'a Checkpoint,
+        cache: &'a Session<'a>,
+    ) -> Self {
+        let work = |settings, space: &[u8]| {
+            let preconditioner = Preconditioner::new(
+                settings,
+                problem,
+                &[&[method.constraint as u8], space].concat(),
+                prior.number(Checkpoint::STALE_CYCLES).unwrap_or(0.0) as u64,
+                cache,
+            );
+            Work { solver: &method.solver, limits: method.limits, preconditioner, factorised: None }
         };
-        let is_direct = matches!(solver, Solver::Direct);
+        let settings = method.solver.preconditioner();
+        let reduced = work(
+            settings.filter(|settings| settings.multilevel.is_none()),
+            method.projection.as_ref().map_or(&[0], Projection::fingerprint),
+        );
+        Self { method, problem, prior, cache, full: work(settings, &[]), reduced }
+    }
+
+    /// The answer in the projection's subspace, if there is one.
+    fn minimise_projected(&mut self, cost: &Cost, point: Point) -> Result<(Point, bool)> {
+        let last = cost.times().saturating_sub(2);
+        let (about, Errors { background, model }) =
+            ((cost.first_step + last as u64, point.trajectory.column(last)), cost.errors);
+        let subject = Subject {
+            problem: self.problem,
+            background,
+            model_error: model,
+            about,
+            steps: cost.steps,
+            prior: self.prior,
+        };
+        let Some(reduction) = self
+            .method
+            .projection
+            .as_ref()
+            .map_or(Ok(None), |projection| projection.reduce(&subject, self.cache))?
+        else {
+            return Ok((point, false));
+        };
+        cost.meter.note(|diagnostics| reduction.report(diagnostics));
+        let mut inner = |window: &Linearised| {
+            Reduced::new(window, &reduction)?.step(&mut |reduced| self.reduced.solve(reduced))
+        };
+        Ok((outer::descend(cost, point, self.method.limits, &mut inner)?, !self.method.refine))
+    }
+
+    /// The estimate at each of the cost's steps.
+    fn minimise(&mut self, cost: &Cost) -> Result<Vec<Estimate>> {
+        let (mut point, meter) = (cost.evaluate(vec![0.0; cost.controls()])?, cost.meter);
+        meter.note(|diagnostics| diagnostics.cost_before += point.cost);
+        meter.trace(false, || Ok(point.cost));
+        let (is_direct, mut is_projected) = (matches!(self.method.solver, Solver::Direct), false);
         if cost.observations() > 0 {
-            point = outer::minimise(cost, point, self.limits, is_direct, &mut inner)?;
+            (point, is_projected) = self.minimise_projected(cost, point)?;
+            if !is_projected {
+                point = outer::minimise(cost, point, self.method.limits, is_direct, &mut |window| {
+                    self.full.solve(window)
+                })?;
+            }
         }
         meter.note(|diagnostics| diagnostics.cost_after += point.cost);
 
-        let std = match factorisation.filter(|_| cost.model.is_linear()) {
-            Some(factorisation) => factorisation.std(),
-            None if is_direct => Factorisation::new(&Linearised::new(cost, &point)?)?.std(),
-            None => vec![Vec::new(); cost.times()],
+        let std = match is_direct && !is_projected {
+            true => self.full.factorise(&Linearised::new(cost, &point)?)?.std(),
+            false => vec![Vec::new(); cost.times()],
         };
         let states = (cost.first_step..).zip(point.trajectory.each_column()).zip(std);
         Ok(states.map(|((step, state), std)| Estimate { step, mean: state.to_vec(), std }).collect())
@@ -130,12 +185,10 @@ impl Method for Variational {
         problem: &Problem,
         prior: &Checkpoint,
         window: &Window,
-        cache: &mut Session,
+        cache: &Session,
     ) -> Result<Analysis> {
         let (errors, meter) = (self.constraint.errors(problem)?, Meter::new(problem.inspection));
-        let mut preconditioner =
-            Preconditioner::new(self.solver.preconditioner(), problem, &[self.constraint as u8], cache);
-        let mut estimates = Vec::new();
+        let (mut cycle, mut estimates) = (Cycle::new(self, problem, prior, cache), Vec::new());
         if self.constraint == Constraint::None {
             let mut state = prior.state().to_vec();
             for (step, observed) in
@@ -144,21 +197,39 @@ impl Method for Variational {
                 if step > 0 {
                     model::advance(&*problem.model, step - 1, &state.clone(), &mut state)?;
                 }
-                estimates.extend(self.minimise(
-                    &Cost::new(&*problem.model, &state, errors, step, observed, &meter),
-                    &mut preconditioner,
-                )?);
+                estimates.extend(cycle.minimise(&Cost::new(
+                    &*problem.model,
+                    &state,
+                    errors,
+                    step,
+                    observed,
+                    &meter,
+                ))?);
                 state.copy_from_slice(&estimates[estimates.len() - 1].mean);
             }
         } else {
-            estimates = self.minimise(
-                &Cost::new(&*problem.model, prior.state(), errors, window.first_step, &window.steps, &meter),
-                &mut preconditioner,
-            )?;
+            estimates = cycle.minimise(&Cost::new(
+                &*problem.model,
+                prior.state(),
+                errors,
+                window.first_step,
+                &window.steps,
+                &meter,
+            ))?;
             estimates.drain(..window.first_output());
         }
-        preconditioner.finish();
-        let checkpoint = Checkpoint::of_state(estimates[estimates.len() - 1].mean.clone());
+        let stale_cycles = cycle.full.preconditioner.finish().max(cycle.reduced.preconditioner.finish());
+        let mut checkpoint = Checkpoint::of_state(estimates[estimates.len() - 1].mean.clone())
+            .with_number(Checkpoint::STALE_CYCLES, stale_cycles as f64);
+        if let Some(projection) = &self.projection {
+            checkpoint = projection.remember(
+                problem,
+                cache,
+                prior,
+                estimates.iter().map(|estimate| &estimate.mean[..]),
+                checkpoint,
+            );
+        }
         Ok(Analysis { estimates, checkpoint, diagnostics: meter.finish() })
     }
 

@@ -90,14 +90,7 @@ pub fn minimise(
             break;
         }
 
-        let (step, next) = match limits.damped {
-            true => damped_step(&window, &mut damping, inner)?,
-            false => {
-                let step = inner(&window)?;
-                let next = line_search(&window, &step.increment)?;
-                (step, next)
-            }
-        };
+        let (step, next) = safeguarded(&window, limits, &mut damping, inner)?;
         cut_off += usize::from(step.stop == Stop::MaxIterations);
         // With very precise observations, the gradient is mostly round-off and so are the
         // iterative solvers' steps: a small step then proves nothing.
@@ -128,6 +121,44 @@ pub fn minimise(
     Ok(point)
 }
 
+/// The same loop for an inner one that only approximates the step, and so leaves a gradient. It ends
+/// when the cost stops falling.
+pub fn descend(cost: &Cost, mut point: Point, limits: Limits, inner: InnerLoop) -> Result<Point> {
+    let mut damping = 0.0;
+    for _ in 0..if cost.model.is_linear() { 1 } else { limits.outer_loops } {
+        let (step, next) = safeguarded(&Linearised::new(cost, &point)?, limits, &mut damping, inner)?;
+        if step.stop == Stop::MaxIterations {
+            cost.meter.stop_short(format!(
+                "the reduced solve reached method.max_iterations = {}",
+                limits.max_iterations
+            ));
+        }
+        cost.meter.note(|diagnostics| diagnostics.outer_loops += 1);
+        let before = point.cost;
+        point = next.unwrap_or(point);
+        cost.meter.trace(false, || Ok(point.cost));
+        if before - point.cost <= limits.tolerance * before {
+            break;
+        }
+    }
+    Ok(point)
+}
+
+/// An inner loop, and a point with a lower cost if it leads to one.
+fn safeguarded(
+    window: &Linearised,
+    limits: Limits,
+    damping: &mut f64,
+    inner: InnerLoop,
+) -> Result<(Step, Option<Point>)> {
+    if limits.damped {
+        return damped_step(window, damping, inner);
+    }
+    let step = inner(window)?;
+    let next = line_search(window, &step.increment)?;
+    Ok((step, next))
+}
+
 /// The point `length` along an increment; `None` where the model blows up, which is just too far.
 fn trial(window: &Linearised, increment: &[f64], length: f64) -> Result<Option<Point>> {
     let mut control = window.point.control.clone();
@@ -139,7 +170,7 @@ fn trial(window: &Linearised, increment: &[f64], length: f64) -> Result<Option<P
 }
 
 /// Halves the step until the cost falls by a part of what its slope promises (Armijo's rule).
-pub fn line_search(window: &Linearised, increment: &[f64]) -> Result<Option<Point>> {
+fn line_search(window: &Linearised, increment: &[f64]) -> Result<Option<Point>> {
     let (cost, slope) = (window.point.cost, -vector::dot(&window.gradient, increment));
     for length in (0..40).map(|halvings| 0.5f64.powi(halvings)) {
         let accepted = trial(window, increment, length)?

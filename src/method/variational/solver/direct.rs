@@ -69,7 +69,7 @@ impl Factorisation {
 
     pub fn solve(&self, window: &Linearised) -> Result<Step> {
         // The unknown is the whole control, v + δv, whose data are d + G v.
-        let control: Vec<f64> = window.point.control.iter().map(|v| window.scale * v).collect();
+        let control = window.control();
         let mut data = window.observed(&control)?;
         vector::add(&mut data, 1.0, &window.point.innovations);
         let mut increment = self.estimate(window, &data)?;

@@ -2,21 +2,22 @@
 
 mod blocks;
 pub mod direct;
-pub mod dual;
-pub mod forcing;
+mod dual;
+mod forcing;
 mod saddle;
 mod saddle_preconditioner;
-pub mod state;
+mod state;
 
 use super::cost::{Cost, Errors};
 use super::linearised::Linearised;
-use super::outer::Limits;
-use super::preconditioner;
+use super::outer::{Limits, Step};
+use super::preconditioner::{self, Preconditioner};
 use crate::error::{Result, bail};
 use crate::formats::settings::Table;
 use crate::linalg::{memory, vector};
 use crate::method::Problem;
 use blocks::Approximation;
+use direct::Factorisation;
 use saddle::Saddle;
 use saddle_preconditioner::{SHAPES, Shape};
 
@@ -43,6 +44,8 @@ pub struct Setting<'a> {
     /// Model steps in a window.
     pub steps: usize,
     pub limits: Limits,
+    /// Whether a fixed network gives the same Hessian in every cycle.
+    pub repeats: bool,
 }
 
 impl Setting<'_> {
@@ -68,13 +71,7 @@ impl Solver {
         let kind: String = preconditioner.get("kind")?.unwrap_or_else(|| "auto".into());
         let is_for_saddle = SHAPES.iter().any(|shape| shape.0 == kind);
         let is_for_forcing = preconditioner::KINDS.iter().any(|known| known.0 == kind);
-        let forcing = || {
-            preconditioner::Settings::read(
-                &preconditioner,
-                setting.problem,
-                setting.errors.controls(setting.steps),
-            )
-        };
+        let forcing = || preconditioner::Settings::read(table, setting);
 
         let mut name = table.choice("solver", &NAMES.map(|name| (name, name)), Some("auto"))?;
         if name == "auto" {
@@ -88,7 +85,7 @@ impl Solver {
                 && memory::fits(100.0 * direct::numbers(setting.errors, size, times))
             {
                 ("direct", "the state is so small that the exact solution is the cheapest")
-            } else if !forcing()?.is_none() {
+            } else if forcing()?.kind != preconditioner::Kind::None {
                 ("forcing", "the model is linear, so eigenpairs from one cycle serve the next")
             } else {
                 (
@@ -157,14 +154,14 @@ impl Solver {
     }
 
     /// The solver that this window gets.
-    pub fn for_window(&self, cost: &Cost) -> &Self {
+    fn for_window(&self, cost: &Cost) -> &Self {
         match self {
             Self::ForcingOrDual(_) if 4 * cost.observations() < cost.controls() => &Self::Dual,
             _ => self,
         }
     }
 
-    pub fn name(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         match self {
             Self::Forcing(_) | Self::ForcingOrDual(_) => "forcing",
             Self::Dual => "dual",
@@ -175,11 +172,50 @@ impl Solver {
         }
     }
 
-    pub fn preconditioner(&self) -> preconditioner::Settings {
+    pub fn preconditioner(&self) -> Option<&preconditioner::Settings> {
         match self {
-            Self::Forcing(settings) | Self::ForcingOrDual(settings) => settings.clone(),
-            _ => preconditioner::Settings::default(),
+            Self::Forcing(settings) | Self::ForcingOrDual(settings) => Some(settings),
+            _ => None,
         }
+    }
+}
+
+/// A solver at work on the windows of one cycle, with what it keeps between them.
+pub struct Work<'a> {
+    pub solver: &'a Solver,
+    pub limits: Limits,
+    pub preconditioner: Preconditioner<'a>,
+    /// The direct solver's last factorisation, and the Hessian that it is of.
+    pub factorised: Option<(blake3::Hash, Factorisation)>,
+}
+
+impl Work<'_> {
+    pub fn solve(&mut self, window: &Linearised) -> Result<Step> {
+        let (solver, began) = (self.solver.for_window(window), window.meter.seconds());
+        let step = match solver {
+            Solver::Forcing(_) | Solver::ForcingOrDual(_) => {
+                forcing::solve(window, self.limits, &mut self.preconditioner)
+            }
+            Solver::Dual => dual::solve(window, self.limits),
+            Solver::State(approximation) => state::solve(window, self.limits, *approximation),
+            Solver::Saddle(saddle) => saddle.solve(window, self.limits),
+            Solver::Direct => self.factorise(window)?.solve(window),
+        };
+        let seconds = window.meter.seconds() - began;
+        window.meter.note(|diagnostics| {
+            (diagnostics.solver, diagnostics.solver_seconds) =
+                (solver.name().into(), diagnostics.solver_seconds + seconds)
+        });
+        step
+    }
+
+    pub fn factorise(&mut self, window: &Linearised) -> Result<&Factorisation> {
+        let hessian = window.identify();
+        let known = self.factorised.take().filter(|known| known.0 == hessian);
+        Ok(&self
+            .factorised
+            .insert(known.map_or_else(|| Factorisation::new(window).map(|new| (hessian, new)), Ok)?)
+            .1)
     }
 }
 
