@@ -5,8 +5,9 @@ use jiff::Timestamp;
 use tonic::Streaming;
 
 use super::client::Target;
+use crate::cycle::Products;
 use crate::error::{Result, error};
-use crate::formats::states::StateWriter;
+use crate::formats::states::{StateWriter, Threshold};
 use crate::formats::time::{self, Period};
 use crate::remote::v1::read_analysis_request::Steps;
 use crate::remote::{Wire, timestamp, v1};
@@ -100,6 +101,41 @@ impl Analysis {
 }
 
 #[derive(Args)]
+#[group(requires = "lead")]
+#[command(next_help_heading = "More about the forecast")]
+pub struct ProductFlags {
+    /// Add these quantiles, such as 0.05,0.95
+    #[arg(long, value_name = "LEVEL", value_delimiter = ',')]
+    quantile: Vec<f64>,
+
+    /// Add the chance of being above this value, at each step and at any so far
+    #[arg(long, value_name = "VALUE", allow_negative_numbers = true)]
+    above: Vec<f64>,
+
+    /// The same for being below it
+    #[arg(long, value_name = "VALUE", allow_negative_numbers = true)]
+    below: Vec<f64>,
+
+    /// Add a column for each member
+    #[arg(long)]
+    members: bool,
+
+    /// The members to draw for these, unless the method has its own [default: 1000, or fewer for a large state]
+    #[arg(long, value_name = "N")]
+    samples: Option<usize>,
+}
+
+impl From<ProductFlags> for Products {
+    fn from(flags: ProductFlags) -> Self {
+        let sides = [(flags.above, false), (flags.below, true)].into_iter();
+        let thresholds = sides
+            .flat_map(|(values, below)| values.into_iter().map(move |value| Threshold { value, below }))
+            .collect();
+        Self { quantiles: flags.quantile, thresholds, members: flags.members, samples: flags.samples }
+    }
+}
+
+#[derive(Args)]
 pub struct Forecast {
     #[command(flatten)]
     target: Target,
@@ -107,6 +143,9 @@ pub struct Forecast {
     /// How far ahead, such as 90m, 6h or 3mo
     #[arg(long, value_name = "SPAN")]
     lead: Period,
+
+    #[command(flatten)]
+    products: ProductFlags,
 
     #[command(flatten)]
     selection: Selection,
@@ -119,6 +158,7 @@ impl Forecast {
             system: self.target.system,
             lead: Some(self.lead.wire()),
             selection: Some(self.selection.wire()),
+            ..Products::from(self.products).wire()
         };
         print(client.read_forecast(request).await?.into_inner(), |response| response.chunk).await
     }
@@ -130,7 +170,8 @@ async fn print<T>(mut responses: Streaming<T>, chunk_of: fn(T) -> Option<v1::Sta
         let mut chunk = chunk_of(response).unwrap_or_default();
         let (time, mean, std) =
             (timestamp(chunk.time)?, std::mem::take(&mut chunk.mean), std::mem::take(&mut chunk.std));
-        writer.write(time, &chunk.into(), &mean, &std)?;
+        let columns = chunk.take_columns();
+        writer.write(time, &chunk.into(), &mean, &std, &columns)?;
     }
     writer.finish()
 }

@@ -6,11 +6,12 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::intake::Files;
+use super::query::ProductFlags;
 use super::{SystemFile, terminal};
-use crate::cycle::{Lead, refuse_long_gap};
+use crate::cycle::{Lead, Products, Tracker, refuse_long_gap};
 use crate::daemon::settings;
 use crate::error::{Context, Result};
-use crate::formats::states::StateWriter;
+use crate::formats::states::{Column, StateWriter};
 use crate::formats::time::Period;
 use crate::method::cache::{Cache, InMemory};
 use crate::method::{Diagnostics, Estimate};
@@ -40,11 +41,15 @@ pub struct Run {
     /// The disk space that it may take
     #[arg(long, value_name = "MB", requires = "cache_dir", default_value = settings::DEFAULT_CACHE_MB)]
     cache_mb: u64,
+
+    #[command(flatten)]
+    products: ProductFlags,
 }
 
 impl Run {
     pub fn run(self) -> Result<()> {
-        let system = self.system.load()?;
+        let (system, products) = (self.system.load()?, Products::from(self.products));
+        let members = products.members_needed()?;
         let (intake, mut windows) = self.files.admit(&system)?;
         let cycles = intake.last_cycle().map_or(0, |last| last + 1);
         let next_observed = |cycle| Ok(windows.range(cycle..).next().map(|(&cycle, _)| cycle));
@@ -69,10 +74,11 @@ impl Run {
         let create = |name: &str| File::create(self.out.join(name)).at(self.out.join(name).display());
         // A forecast from an earlier run would pass for this one's.
         let _none_is_fine = std::fs::remove_file(self.out.join("forecast.csv"));
-        let labels = system.problem.grid.labels(&(0..system.problem.size()).collect::<Vec<_>>());
-        let write = |writer: &mut StateWriter<File>, estimate: &Estimate| {
+        let elements: Vec<usize> = (0..system.problem.size()).collect();
+        let labels = system.problem.grid.labels(&elements);
+        let write = |writer: &mut StateWriter<File>, estimate: &Estimate, columns: &[Column]| {
             writer
-                .write(system.schedule.time(estimate.step)?, &labels, &estimate.mean, &estimate.std)
+                .write(system.schedule.time(estimate.step)?, &labels, &estimate.mean, &estimate.std, columns)
                 .at(self.out.display())
         };
         let (mut analyses, mut log) =
@@ -84,7 +90,7 @@ impl Run {
         for cycle in 0..cycles {
             let observations = windows.remove(&cycle).unwrap_or_default().into_values().collect();
             let analysis = system.run(cycle, &checkpoint, observations, &*cache)?;
-            analysis.estimates.iter().try_for_each(|estimate| write(&mut analyses, estimate))?;
+            analysis.estimates.iter().try_for_each(|estimate| write(&mut analyses, estimate, &[]))?;
             let first = [
                 cycle.to_string(),
                 system.schedule.time(*system.schedule.steps_of(cycle).end())?.to_string(),
@@ -96,10 +102,11 @@ impl Run {
         }
         analyses.finish().and(log.flush().map_err(Into::into)).at(self.out.display())?;
         if let Some(lead) = self.lead {
-            let mut forecast = StateWriter::new(create("forecast.csv")?);
+            let (mut forecast, mut tracker) =
+                (StateWriter::new(create("forecast.csv")?), Tracker::new(&products, &elements));
             system
-                .forecast(cycles, &checkpoint, Lead::Period(lead), &mut |estimate| {
-                    write(&mut forecast, &estimate)
+                .forecast(cycles, &checkpoint, Lead::Period(lead), members, &mut |estimate, members| {
+                    write(&mut forecast, &estimate, &tracker.columns(members))
                 })
                 .at("the forecast")?;
             forecast.finish().at(self.out.display())?;
@@ -132,6 +139,7 @@ fn columns(diagnostics: &Diagnostics) -> impl Iterator<Item = (&'static str, Str
         cache_misses,
         cache_refreshes,
         cache_bytes,
+        inflation,
         projection_rank,
         projection_error
     ]

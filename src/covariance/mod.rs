@@ -3,6 +3,7 @@
 mod circulant;
 mod diagonal;
 mod factor;
+pub mod flow;
 mod stationary;
 mod torus;
 
@@ -53,8 +54,11 @@ pub trait Root: Send + Sync {
     }
 }
 
-pub struct Covariance {
-    root: Box<dyn Root>,
+pub type Covariance = CovarianceRef<'static>;
+
+/// A covariance that may borrow what it is made from.
+pub struct CovarianceRef<'a> {
+    root: Box<dyn Root + 'a>,
     compact: OnceLock<Compact>,
 }
 
@@ -73,7 +77,7 @@ impl Compact {
     }
 
     /// The root of `root rootᵀ + other`.
-    pub fn of_sum(mut root: Block, other: Option<&Covariance>) -> Self {
+    pub fn of_sum(mut root: Block, other: Option<&CovarianceRef>) -> Self {
         root.append(other.map_or(&[], |other| &other.compact().root));
         if root.columns() <= root.rows() {
             Self { root, basis: None }
@@ -99,16 +103,16 @@ impl Compact {
     }
 }
 
-impl Deref for Covariance {
-    type Target = dyn Root;
+impl<'a> Deref for CovarianceRef<'a> {
+    type Target = dyn Root + 'a;
 
     fn deref(&self) -> &Self::Target {
         &*self.root
     }
 }
 
-impl Covariance {
-    pub fn new(root: impl Root + 'static) -> Self {
+impl<'a> CovarianceRef<'a> {
+    pub fn new(root: impl Root + 'a) -> Self {
         Self { root: Box::new(root), compact: OnceLock::new() }
     }
 
@@ -146,6 +150,31 @@ impl Covariance {
         self.compact.get_or_init(|| compact)
     }
 
+    /// The root `Uᵀ S`, of the covariance of `Uᵀ x`.
+    pub fn restricted(&self, restriction: &Block) -> Compact {
+        let mut transpose = Block::zeros(self.controls(), restriction.columns());
+        self.root_transpose(restriction, &mut transpose);
+        Compact::of_transpose(&transpose)
+    }
+
+    /// A root of nearly the best approximation of this rank, by subspace iteration.
+    pub fn leading(&self, rank: usize) -> Result<Block> {
+        let (size, columns) = (self.size(), (2 * rank + 10).min(self.size()));
+        let mut basis = Block::new(
+            size,
+            columns,
+            random::normal(&mut random::stream(0, 0, 0, Purpose::Sketch), size * columns),
+        );
+        for _ in 0..4 {
+            self.apply(&basis.clone(), &mut basis);
+            basis = dense::qr(&basis).0;
+        }
+        let dense::Svd { mut left, values, .. } = dense::svd(&self.restricted(&basis).root)?;
+        left.truncate(rank);
+        left.scale_columns(|j| values[j]);
+        Ok(dense::product(basis.view(), left.view()))
+    }
+
     /// An error finishes the sentence "the covariance, which ...".
     pub fn require_invertible(&self) -> Result<()> {
         if self.controls() < self.size() {
@@ -179,6 +208,20 @@ const KINDS: &[(&str, Reader)] = &[
 /// The covariance that a table describes, if the table exists.
 pub fn read(table: &Table, grid: &Grid) -> Result<Option<Covariance>> {
     table.exists().then(|| table.choice("kind", KINDS, None)?(table, grid)).transpose()
+}
+
+/// Gaspari and Cohn's correlation, the same between any two variables: over one variable's cells on
+/// a regular grid, and over all elements on another. Without a radius, it is one everywhere.
+pub fn localisation(grid: &Grid, radius: Option<f64>) -> Result<Covariance> {
+    let Some(radius) = radius else { return Ok(Covariance::of_root(Block::identity(1))) };
+    let taper = |distance: f64| correlation::gaspari_cohn((distance / radius).min(1.0));
+    if let Some(lattice) = grid.as_lattice() {
+        return circulant::Circulant::embedding(lattice, vec![1.0; lattice.cells()], &taper)
+            .map(Covariance::new);
+    }
+    factor::Factor::require_room(grid.size())?;
+    let entry = |i: usize, j: usize| taper(grid.metric().chord(grid.position(i), grid.position(j)));
+    factor::Factor::of(&Block::from_fn(grid.size(), grid.size(), entry)).map(Covariance::new)
 }
 
 /// The standard deviation of each element.

@@ -1,16 +1,20 @@
 //! Windows, and running one cycle.
 
 mod admission;
+mod products;
 mod schedule;
 
 pub use admission::{Admitted, admit, refuse_long_gap};
+pub use products::{Products, Tracker};
 pub use schedule::{Lead, Schedule, Trigger};
 
 use std::time::Instant;
 
 use crate::error::{Context, Result, bail, catching_panics};
+use crate::linalg::Block;
 use crate::linalg::vector;
 use crate::method::cache::{Cache, Session};
+use crate::method::forecast::{self, Emit, Members};
 use crate::method::{Analysis, Checkpoint, Diagnostics, Estimate, Method, Problem};
 use crate::observation::{Observation, Observed, Window};
 
@@ -77,12 +81,24 @@ impl Cycler {
         completed: u64,
         from: &Checkpoint,
         lead: Lead,
-        emit: &mut dyn FnMut(Estimate) -> Result<()>,
+        members: Members,
+        emit: Emit,
     ) -> Result<()> {
         let first_step = completed * self.schedule.window;
         let steps = first_step..first_step + self.schedule.lead_steps(first_step, lead)?;
-        let mut checked = |estimate| require_finite(&estimate).and_then(|()| emit(estimate));
-        catching_panics(|| self.method.forecast(&self.problem, from, completed, steps, &mut checked))
+        let mut checked =
+            |estimate, members: &Block| require_finite(&estimate).and_then(|()| emit(estimate, members));
+        catching_panics(|| {
+            forecast::run(
+                &self.problem,
+                self.method.outlook(&self.problem, from, completed)?,
+                from.state(),
+                completed,
+                steps,
+                members,
+                &mut checked,
+            )
+        })
     }
 }
 

@@ -171,18 +171,18 @@ impl Runner {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::method::cache::Key;
+    use crate::method::cache::{Key, Value};
     use crate::store::{Lock, Record};
 
     /// Panics inside the cycle, as a bug in a model or a method would.
     struct Exploding;
 
     impl Cache for Exploding {
-        fn get(&self, _: Key) -> Result<Option<Vec<u8>>> {
+        fn get(&self, _: Key) -> Result<Option<Value>> {
             Ok(None)
         }
 
-        fn put(&self, _: Key, _: Vec<u8>) -> Result<()> {
+        fn put(&self, _: Key, _: Value) -> Result<()> {
             panic!("boom")
         }
 

@@ -7,6 +7,7 @@ use super::twin::Score;
 use crate::cycle::Lead;
 use crate::error::Result;
 use crate::method::cache::InMemory;
+use crate::method::forecast::Members;
 use crate::method::{Diagnostics, Estimate, TracePoint};
 use crate::model;
 use crate::observation::Observation;
@@ -41,9 +42,13 @@ pub fn run(system: &System, given: Option<Vec<Observation>>) -> Result<Outcome> 
         model::advance(&*system.problem.model, estimate.step, &free.mean.clone(), &mut free.mean)?;
     }
     if is_twin && system.twin.lead > 0 {
-        system.forecast(1, &analysis.checkpoint, Lead::Steps(system.twin.lead), &mut |estimate| {
-            nature.advance().map(|_| forecast.add(&estimate, &nature.truth))
-        })?;
+        system.forecast(
+            1,
+            &analysis.checkpoint,
+            Lead::Steps(system.twin.lead),
+            Members::None,
+            &mut |estimate, _| nature.advance().map(|_| forecast.add(&estimate, &nature.truth)),
+        )?;
     }
     let trace = std::mem::take(&mut analysis.diagnostics.trace);
     Ok(Outcome {

@@ -11,6 +11,7 @@ use crate::error::{Result, bail};
 use crate::linalg::vector;
 use crate::method::Estimate;
 use crate::method::cache::{Cache, InMemory};
+use crate::method::forecast::Members;
 use crate::model;
 use crate::system::System;
 
@@ -116,10 +117,16 @@ pub fn run(system: &System, finished: impl Fn()) -> Result<Report> {
         }
         if twin.lead > 0 && twin.lead <= (twin.cycles - cycle - 1).saturating_mul(system.schedule.window) {
             let mut last = None;
-            system.forecast(cycle + 1, &checkpoint, Lead::Steps(twin.lead), &mut |estimate| {
-                last = Some(estimate);
-                Ok(())
-            })?;
+            system.forecast(
+                cycle + 1,
+                &checkpoint,
+                Lead::Steps(twin.lead),
+                Members::None,
+                &mut |estimate, _| {
+                    last = Some(estimate);
+                    Ok(())
+                },
+            )?;
             forecasts.extend(last);
         }
     }

@@ -18,6 +18,40 @@ pub struct Labels {
     pub lon: Vec<f64>,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct Threshold {
+    pub value: f64,
+    /// Whether it is passed from above.
+    pub below: bool,
+}
+
+/// The chance of being beyond a threshold at this step, and at any step up to it.
+pub struct Exceedance {
+    pub threshold: Threshold,
+    pub now: Vec<f64>,
+    pub so_far: Vec<f64>,
+}
+
+/// More about a forecast, with a value for each element.
+pub enum Column {
+    Quantile(f64, Vec<f64>),
+    Exceedance(Exceedance),
+    Member(usize, Vec<f64>),
+}
+
+impl Column {
+    fn named(&self) -> Vec<(String, &[f64])> {
+        match self {
+            Self::Quantile(level, values) => vec![(format!("quantile_{level}"), values)],
+            Self::Member(number, values) => vec![(format!("member_{number}"), values)],
+            Self::Exceedance(Exceedance { threshold, now, so_far }) => {
+                let name = format!("{}_{}", if threshold.below { "below" } else { "above" }, threshold.value);
+                vec![(name.clone(), now), (name + "_so_far", so_far)]
+            }
+        }
+    }
+}
+
 impl From<csv::Error> for Error {
     fn from(error: csv::Error) -> Self {
         match error.into_kind() {
@@ -40,14 +74,28 @@ impl<W: Write> StateWriter<W> {
     }
 
     /// Writes a row per element. `std` is empty where none was computed.
-    pub fn write(&mut self, time: Timestamp, labels: &Labels, mean: &[f64], std: &[f64]) -> Result<()> {
+    pub fn write(
+        &mut self,
+        time: Timestamp,
+        labels: &Labels,
+        mean: &[f64],
+        std: &[f64],
+        columns: &[Column],
+    ) -> Result<()> {
+        let columns: Vec<_> = columns.iter().flat_map(Column::named).collect();
         let names = [("variable", &labels.variables), ("station", &labels.stations)];
         let names = || names.into_iter().filter(|(_, list)| !list.is_empty());
         let axes = [("x", &labels.x), ("y", &labels.y), ("lat", &labels.lat), ("lon", &labels.lon)];
         let axes = || axes.into_iter().filter(|(_, list)| !list.is_empty());
         if !std::mem::replace(&mut self.started, true) {
             let more = names().map(|column| column.0).chain(axes().map(|column| column.0));
-            self.csv.write_record(Self::FIRST_COLUMNS.into_iter().chain(more))?;
+            self.csv.write_record(
+                Self::FIRST_COLUMNS
+                    .into_iter()
+                    .chain(more)
+                    .map(String::from)
+                    .chain(columns.iter().map(|column| column.0.clone())),
+            )?;
         }
         let (time, mut integer, mut float) = (time.to_string(), itoa::Buffer::new(), ryu::Buffer::new());
         for (i, &index) in labels.indices.iter().enumerate() {
@@ -59,7 +107,7 @@ impl<W: Write> StateWriter<W> {
             for (_, list) in names() {
                 self.csv.write_field(list.get(i).map_or("", String::as_str))?;
             }
-            for (_, list) in axes() {
+            for list in axes().map(|axis| &axis.1[..]).chain(columns.iter().map(|column| column.1)) {
                 self.csv.write_field(
                     list.get(i).filter(|value| !value.is_nan()).map_or("", |&value| float.format(value)),
                 )?;

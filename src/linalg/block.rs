@@ -94,6 +94,14 @@ impl Block {
         }
     }
 
+    /// The norm of each row.
+    pub fn row_norms(&self) -> Vec<f64> {
+        let mut squares = vec![0.0; self.rows];
+        self.each_column()
+            .for_each(|column| squares.iter_mut().zip(column).for_each(|(sum, value)| *sum += value * value));
+        squares.into_iter().map(f64::sqrt).collect()
+    }
+
     pub fn view(&self) -> MatRef<'_, f64> {
         MatRef::from_column_major_slice(&self.values, self.rows, self.columns)
     }

@@ -18,6 +18,10 @@ pub enum Purpose {
     Probe = 7,
     Sketch = 8,
     Projection = 9,
+    Perturbation = 10,
+    Rotation = 11,
+    Posterior = 12,
+    ForecastMembers = 13,
 }
 
 pub fn stream(seed: u64, cycle: u64, member: usize, purpose: Purpose) -> Stream {

@@ -4,6 +4,7 @@
 //! cycle finds does not depend on when the process last stopped.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
@@ -38,8 +39,14 @@ impl Scope {
 }
 
 impl Key {
-    fn new(scope: Scope, value: &[u8]) -> Self {
-        let checksum = blake3::hash(value);
+    pub fn new(scope: Scope, value: &[Block]) -> Self {
+        let mut hasher = blake3::Hasher::new();
+        for block in value {
+            hasher
+                .update(bytemuck::cast_slice(&[block.rows(), block.columns()]))
+                .update(bytemuck::cast_slice(block));
+        }
+        let checksum = hasher.finalize();
         Self(std::array::from_fn(|i| if i < 16 { scope.0[i] } else { checksum.as_bytes()[i] }))
     }
 
@@ -55,11 +62,14 @@ impl Key {
     }
 }
 
+pub type Value = Arc<[Block]>;
+
 pub trait Cache: Send + Sync {
-    fn get(&self, key: Key) -> Result<Option<Vec<u8>>>;
+    /// An entry that does not match its key is an error.
+    fn get(&self, key: Key) -> Result<Option<Value>>;
 
     /// Returns once the entry would survive a restart.
-    fn put(&self, key: Key, value: Vec<u8>) -> Result<()>;
+    fn put(&self, key: Key, value: Value) -> Result<()>;
 
     /// Says that no cycle will ask for any entry but these.
     fn retain(&self, keys: &[Key]) -> Result<()>;
@@ -74,14 +84,14 @@ pub trait Cache: Send + Sync {
 
 /// A cache that lasts as long as the process.
 #[derive(Default)]
-pub struct InMemory(Mutex<HashMap<Key, Vec<u8>>>);
+pub struct InMemory(Mutex<HashMap<Key, Value>>);
 
 impl Cache for InMemory {
-    fn get(&self, key: Key) -> Result<Option<Vec<u8>>> {
+    fn get(&self, key: Key) -> Result<Option<Value>> {
         Ok(self.0.lock().get(&key).cloned())
     }
 
-    fn put(&self, key: Key, value: Vec<u8>) -> Result<()> {
+    fn put(&self, key: Key, value: Value) -> Result<()> {
         self.0.lock().insert(key, value);
         Ok(())
     }
@@ -137,18 +147,15 @@ impl<'a> Session<'a> {
 
     fn fetch(&self, key: Key) -> Result<(u64, Vec<Block>)> {
         let Some(value) = self.cache.get(key)? else { bail!(Io, "it is gone") };
-        match (Key::new(key.scope(), &value) == key).then(|| decode(&value)).flatten() {
-            Some(blocks) => Ok((value.len() as u64, blocks)),
-            None => bail!(Io, "its checksum is wrong"),
-        }
+        Ok((bytes(&value), value.to_vec()))
     }
 
     /// Replaces this scope's entry, for the cycles after this one.
     pub fn save(&self, scope: Scope, blocks: &[&Block]) {
         self.keep(scope);
-        let value = encode(blocks);
+        let value: Value = blocks.iter().copied().cloned().collect();
         let Account { named, tally, .. } = &mut *self.account.lock();
-        let (key, bytes) = (Key::new(scope, &value), value.len() as u64);
+        let (key, bytes) = (Key::new(scope, &value), bytes(&value));
         match self.cache.put(key, value) {
             Ok(()) => {
                 named.retain(|other| other.scope() != scope);
@@ -177,54 +184,7 @@ impl<'a> Session<'a> {
     }
 }
 
-/// Each block as its two dimensions and its values, all little-endian floats.
-fn encode(blocks: &[&Block]) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(blocks.iter().map(|block| 8 * (block.len() + 2)).sum());
-    for block in blocks {
-        bytes.extend(
-            [block.rows() as f64, block.columns() as f64]
-                .iter()
-                .chain(block.iter())
-                .flat_map(|value| value.to_le_bytes()),
-        );
-    }
-    bytes
-}
-
-fn decode(bytes: &[u8]) -> Option<Vec<Block>> {
-    let (mut words, mut blocks) = (bytes.as_chunks::<8>().0, Vec::new());
-    while let [rows, columns, rest @ ..] = words {
-        let [rows, columns] = [rows, columns].map(|word| f64::from_le_bytes(*word) as usize);
-        let values;
-        (values, words) = rest.split_at_checked(rows.checked_mul(columns)?)?;
-        blocks.push(Block::new(rows, columns, values.iter().map(|word| f64::from_le_bytes(*word)).collect()));
-    }
-    Some(blocks)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_garbled_entry_is_a_warning_and_a_miss_and_another_scope_never_hits() {
-        let (cache, scope, block) = (
-            InMemory::default(),
-            Scope::new(Contents::Eigenpairs, &[b"ab", b"c"]),
-            Block::new(2, 1, vec![1.0, 2.0]),
-        );
-        let session = Session::new(&cache, &[]);
-        session.save(scope, &[&block]);
-        let named = session.finish(&mut Diagnostics::default());
-        assert_eq!(Session::new(&cache, &named).load(scope).unwrap(), [block]);
-        assert!(
-            Session::new(&cache, &named).load(Scope::new(Contents::Eigenpairs, &[b"a", b"bc"])).is_none()
-        );
-
-        cache.0.lock().get_mut(&named[0]).unwrap()[20] ^= 1;
-        let (session, mut diagnostics) = (Session::new(&cache, &named), Diagnostics::default());
-        assert!(session.load(scope).is_none());
-        assert!(session.finish(&mut diagnostics).is_empty());
-        assert!(diagnostics.cache_misses == 1 && diagnostics.warnings[0].contains("checksum"));
-    }
+/// The size of a value, with the dimensions of its blocks.
+fn bytes(value: &[Block]) -> u64 {
+    value.iter().map(|block| 8 * (block.len() as u64 + 2)).sum()
 }

@@ -19,6 +19,22 @@ impl Checkpoint {
     /// An ensemble, with a member in each column.
     pub const MEMBERS: &str = "members";
 
+    /// A root of the state's error covariance, good enough to be the next cycle's background's.
+    pub const CARRIED: &str = "carried root";
+    /// An orthonormal basis of the only directions that [`Self::CARRIED`] covers, if not all.
+    pub const CARRIED_BASIS: &str = "carried basis";
+    /// A root of that covariance that may be only a few samples, for forecasts.
+    pub const ROOT: &str = "root";
+    /// A window's standard deviations, and a hash of what they depend on, a byte to a number.
+    pub const STD: &str = "std";
+    pub const STD_OF: &str = "std of";
+    /// The adaptive inflation factor.
+    pub const INFLATION: &str = "inflation";
+    /// For each element, how much inflation has widened its spread.
+    pub const GROWTH: &str = "growth";
+    /// Members as they were some steps back, stacked on their model noise since; and those steps.
+    pub const LAGGED: &str = "lagged members";
+    pub const LAG: &str = "lag";
     /// Recent analyses, oldest first, for a projection.
     pub const SNAPSHOTS: &str = "snapshots";
 

@@ -25,6 +25,7 @@ pub struct Diagnostics {
     pub cache_misses: u64,
     pub cache_refreshes: u64,
     pub cache_bytes: u64,
+    pub inflation: f64,
     pub projection_rank: u64,
     pub projection_error: f64,
     pub hankel_values: Vec<f64>,

@@ -4,6 +4,9 @@ pub mod cache;
 mod checkpoint;
 mod diagnostics;
 mod ensemble;
+pub mod forecast;
+mod inflation;
+mod kalman;
 mod problem;
 mod projection;
 mod transform;
@@ -13,11 +16,11 @@ pub use checkpoint::Checkpoint;
 pub use diagnostics::{Diagnostics, TracePoint};
 pub use problem::{Inspection, Problem};
 
-use std::ops::Range;
-
 use crate::error::Result;
 use crate::formats::settings::Table;
 use crate::observation::Window;
+use ensemble::{Localisation, Scheme};
+use variational::Kind;
 
 /// The state at one step.
 #[derive(Clone, Debug)]
@@ -46,26 +49,42 @@ pub trait Method: Send + Sync {
         cache: &cache::Session,
     ) -> Result<Analysis>;
 
-    /// Steps on from each of `steps` in turn. `cycle` is the first one that has not run.
-    fn forecast(
-        &self,
-        problem: &Problem,
-        from: &Checkpoint,
-        cycle: u64,
-        steps: Range<u64>,
-        emit: &mut dyn FnMut(Estimate) -> Result<()>,
-    ) -> Result<()>;
+    /// What a forecast from this checkpoint starts with. `cycle` is the first that has not run.
+    fn outlook(&self, problem: &Problem, from: &Checkpoint, cycle: u64) -> Result<forecast::Outlook>;
 }
 
 /// Takes the `method` table, the problem, and the number of steps in a window.
 type Reader = fn(&Table, &Problem, usize) -> Result<Box<dyn Method>>;
 
 const KINDS: &[(&str, Reader)] = &[
-    ("weak-4dvar", variational::read_weak),
-    ("strong-4dvar", variational::read_strong),
-    ("3dvar", variational::read_3dvar),
-    ("etkf", ensemble::read_etkf),
-    ("letkf", ensemble::read_letkf),
+    ("weak-4dvar", |table, problem, window| variational::read(table, problem, window, Kind::Weak)),
+    ("strong-4dvar", |table, problem, window| variational::read(table, problem, window, Kind::Strong)),
+    ("hybrid-4dvar", |table, problem, window| variational::read(table, problem, window, Kind::Hybrid)),
+    ("3dvar", |table, problem, window| variational::read(table, problem, window, Kind::ThreeD)),
+    ("kalman-smoother", |table, problem, window| {
+        variational::read(table, problem, window, Kind::KalmanSmoother)
+    }),
+    ("kalman", kalman::read_full),
+    ("seek", kalman::read_seek),
+    ("rrsqrt", kalman::read_rrsqrt),
+    ("etkf", |table, problem, _| {
+        ensemble::read_filter(table, problem, Scheme::Transform, Localisation::None)
+    }),
+    ("letkf", |table, problem, _| {
+        ensemble::read_filter(table, problem, Scheme::Transform, Localisation::Required)
+    }),
+    ("enkf", |table, problem, _| {
+        ensemble::read_filter(table, problem, Scheme::Stochastic, Localisation::Optional)
+    }),
+    ("denkf", |table, problem, _| {
+        ensemble::read_filter(table, problem, Scheme::HalfGain, Localisation::Optional)
+    }),
+    ("eakf", |table, problem, _| {
+        ensemble::read_filter(table, problem, Scheme::Serial, Localisation::Optional)
+    }),
+    ("enks", ensemble::read_smoother),
+    ("ienks", ensemble::iterative::read),
+    ("4denvar", ensemble::envar::read),
 ];
 
 pub fn read(table: &Table, problem: &Problem, window: usize) -> Result<Box<dyn Method>> {

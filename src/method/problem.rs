@@ -18,6 +18,7 @@ pub struct Problem {
     pub model_error: Option<Covariance>,
     /// How observation errors at one step are correlated, if they are.
     pub observation_error: Option<Correlation>,
+    pub bounds: Bounds,
     pub seed: u64,
     /// Changes when the grid, the model or a covariance does. Cache keys start from it.
     pub fingerprint: blake3::Hash,
@@ -40,6 +41,8 @@ pub struct Background {
     pub covariance: Option<Covariance>,
     /// A member in each column, centred on `state`.
     pub ensemble: Option<Block>,
+    /// Whether a variational method hands its posterior covariance to the next cycle.
+    pub carry: Option<bool>,
 }
 
 impl Problem {
@@ -52,6 +55,7 @@ impl Problem {
             return Err(table.missing("covariance"));
         }
         let observation_error = Correlation::read(&top.table("observation_error")?, &grid)?;
+        let bounds = Bounds::read(&top.table("bounds")?, &grid)?;
         let seed = top.get::<usize>("seed")?.unwrap_or(0) as u64;
         let fingerprint =
             top.fingerprint(&["grid", "model", "background", "model_error", "observation_error", "seed"]);
@@ -61,6 +65,7 @@ impl Problem {
             background,
             model_error,
             observation_error,
+            bounds,
             seed,
             fingerprint,
             inspection: Inspection::default(),
@@ -73,7 +78,9 @@ impl Problem {
 
     /// The checkpoint that cycle 0 starts from.
     pub fn first_checkpoint(&self) -> Checkpoint {
-        Checkpoint::of_state(self.background.state.clone())
+        let mut state = self.background.state.clone();
+        self.bounds.clamp(&mut state);
+        Checkpoint::of_state(state)
     }
 }
 
@@ -101,6 +108,53 @@ impl Background {
             (None, Some(ensemble)) => members::mean(ensemble),
             (None, None) => start(grid).at("the model's own starting state")?,
         };
-        Ok(Self { state, covariance, ensemble })
+        Ok(Self { state, covariance, ensemble, carry: table.get("carry")? })
+    }
+
+    /// The background describes the system, and so may say more than one method can use.
+    pub(super) fn warn_of_what_a_filter_ignores(&self) {
+        if self.ensemble.is_some() && self.covariance.is_some() {
+            tracing::warn!(
+                "this method starts from background.ensemble, and has no use for background.covariance"
+            );
+        }
+        self.warn_if_not_carried();
+    }
+
+    pub(super) fn warn_if_not_carried(&self) {
+        if self.carry == Some(false) {
+            tracing::warn!("this method always carries its covariance, whatever background.carry says");
+        }
+    }
+}
+
+/// The lowest and the highest value of each element, if any has one.
+pub struct Bounds(Option<[Vec<f64>; 2]>);
+
+impl Bounds {
+    fn read(table: &Table, grid: &Grid) -> Result<Self> {
+        let read = |key: &str, none: f64| {
+            grid.field(table, key, Some(none)).map(|field| field.unwrap_or_else(|| vec![none; grid.size()]))
+        };
+        if !table.exists() {
+            return Ok(Self(None));
+        }
+        let (lower, upper) = (read("lower", f64::NEG_INFINITY)?, read("upper", f64::INFINITY)?);
+        match lower.iter().zip(&upper).position(|(lower, upper)| lower > upper) {
+            Some(element) => {
+                Err(table.invalid("lower", format_args!("it is above `upper` at element {element}")))
+            }
+            None => Ok(Self(Some([lower, upper]))),
+        }
+    }
+
+    pub fn clamp(&self, states: &mut [f64]) {
+        let Some([lower, upper]) = &self.0 else { return };
+        for state in states.chunks_exact_mut(lower.len()) {
+            state
+                .iter_mut()
+                .zip(lower.iter().zip(upper))
+                .for_each(|(value, (lower, upper))| *value = value.clamp(*lower, *upper));
+        }
     }
 }

@@ -38,6 +38,14 @@ impl Transform {
         weights
     }
 
+    /// `rows (I + Yᵀ Y)⁻¹ Yᵀ departures`. The rows may lack a padding of zeros.
+    pub fn gain(&self, rows: &Block, departures: faer::MatRef<f64>) -> Block {
+        let Svd { left, values, right } = &self.0;
+        let mut along = product(rows.view(), left.view().subrows(0, rows.columns()));
+        along.scale_columns(|j| values[j] / (1.0 + values[j].powi(2)));
+        product(along.view(), product(right.t().subrows(0, left.columns()), departures).view())
+    }
+
     /// Multiplies each row by `f((I + Yᵀ Y)⁻¹)`, where `f(1) = 1`. The rows may lack a padding of zeros.
     pub fn apply(&self, rows: &mut Block, f: impl Fn(f64) -> f64) {
         let directions = self.0.left.view().subrows(0, rows.columns());

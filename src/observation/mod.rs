@@ -105,6 +105,10 @@ impl Observed {
         &self.network.positions
     }
 
+    pub fn sites(&self) -> impl Iterator<Item = Site> {
+        self.network.sites.iter().map(|&(site, _)| site)
+    }
+
     pub fn sigma(&self) -> impl Iterator<Item = f64> {
         self.network.sites.iter().map(|&(_, sigma)| sigma)
     }
@@ -153,6 +157,13 @@ impl Observed {
     pub fn innovations(&self, state: &[f64], out: &mut [f64]) {
         self.predict(state, out);
         self.compare(out);
+    }
+
+    /// Half the sum of a state's squared innovations.
+    pub fn misfit(&self, state: &[f64]) -> f64 {
+        let mut innovations = vec![0.0; self.len()];
+        self.innovations(state, &mut innovations);
+        vector::dot(&innovations, &innovations) / 2.0
     }
 
     /// `out = R^(-1/2) H increments`.

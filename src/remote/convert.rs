@@ -4,10 +4,10 @@ use jiff::{SignedDuration, Timestamp};
 use tonic::{Code, Status};
 
 use super::v1::{self, read_forecast_request};
-use crate::cycle::Lead;
+use crate::cycle::{Lead, Products};
 use crate::error::{Error, Kind, Result, bail, error};
 use crate::formats::observations::{Place, Report};
-use crate::formats::states::Labels;
+use crate::formats::states::{Column, Exceedance, Labels, Threshold};
 use crate::formats::time::Period;
 use crate::grid::Selection;
 use crate::method::Diagnostics;
@@ -172,6 +172,85 @@ impl From<v1::StateChunk> for Labels {
     }
 }
 
+impl Wire for Threshold {
+    type Message = v1::Threshold;
+
+    fn wire(self) -> v1::Threshold {
+        v1::Threshold { value: self.value, below: self.below }
+    }
+}
+
+impl From<v1::Threshold> for Threshold {
+    fn from(v1::Threshold { value, below }: v1::Threshold) -> Self {
+        Self { value, below }
+    }
+}
+
+impl Wire for Products {
+    type Message = v1::ReadForecastRequest;
+
+    fn wire(self) -> v1::ReadForecastRequest {
+        let (thresholds, sample_count) = (
+            self.thresholds.into_iter().map(Wire::wire).collect(),
+            self.samples.map(|count| count.try_into().unwrap_or(i32::MAX)),
+        );
+        v1::ReadForecastRequest {
+            quantiles: self.quantiles,
+            thresholds,
+            include_members: self.members,
+            sample_count,
+            ..Default::default()
+        }
+    }
+}
+
+impl From<&v1::ReadForecastRequest> for Products {
+    fn from(request: &v1::ReadForecastRequest) -> Self {
+        let (thresholds, samples) = (
+            request.thresholds.iter().copied().map(Threshold::from).collect(),
+            request.sample_count.map(|count| count.max(0) as usize),
+        );
+        Self { quantiles: request.quantiles.clone(), thresholds, members: request.include_members, samples }
+    }
+}
+
+impl v1::StateChunk {
+    /// Adds a run of each column's values.
+    pub fn add_columns(&mut self, columns: &[Column], run: std::ops::Range<usize>) {
+        let cut = |values: &[f64]| values[run.clone()].to_vec();
+        for column in columns {
+            match column {
+                Column::Quantile(level, values) => {
+                    self.quantiles.push(v1::Quantile { level: *level, values: cut(values) })
+                }
+                Column::Member(_, values) => self.members.push(v1::Member { values: cut(values) }),
+                Column::Exceedance(Exceedance { threshold, now, so_far }) => {
+                    self.exceedances.push(v1::Exceedance {
+                        threshold: Some(threshold.wire()),
+                        probability: cut(now),
+                        cumulative_probability: cut(so_far),
+                    });
+                }
+            }
+        }
+    }
+
+    pub fn take_columns(&mut self) -> Vec<Column> {
+        let exceedance = |v1::Exceedance { threshold, probability, cumulative_probability }| {
+            Column::Exceedance(Exceedance {
+                threshold: threshold.unwrap_or_default().into(),
+                now: probability,
+                so_far: cumulative_probability,
+            })
+        };
+        let quantiles =
+            self.quantiles.drain(..).map(|quantile| Column::Quantile(quantile.level, quantile.values));
+        let members =
+            self.members.drain(..).enumerate().map(|(number, member)| Column::Member(number, member.values));
+        quantiles.chain(self.exceedances.drain(..).map(exceedance)).chain(members).collect()
+    }
+}
+
 impl Wire for Diagnostics {
     type Message = v1::Diagnostics;
 
@@ -196,6 +275,7 @@ impl Wire for Diagnostics {
             solver_bytes: self.solver_bytes as i64,
             residual: self.residual,
             solution_value_count: self.solution_values as i64,
+            inflation: self.inflation,
             projection_rank: self.projection_rank as i64,
             projection_error: self.projection_error,
             hankel_singular_values: self.hankel_values,

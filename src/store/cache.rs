@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 
 use super::Lock;
 use crate::error::{Error, Result, bail, catching_panics, error};
-use crate::method::cache::{Cache, Key};
+use crate::linalg::Block;
+use crate::method::cache::{Cache, InMemory, Key, Value};
 use crate::remote::{Wire, v1};
 
 /// sled puts larger values in files of their own, which it neither syncs nor reliably deletes.
@@ -82,7 +83,7 @@ impl DiskCache {
             .iter_mut()
             .filter(|(id, _)| id.0 == system)
             .for_each(|(_, usage)| usage.pinned = true);
-        Shelf { cache: self.clone(), system: system.into() }
+        Shelf { cache: self.clone(), system: system.into(), in_use: InMemory::default() }
     }
 
     /// The entries of one system, or of all.
@@ -223,8 +224,8 @@ impl State {
         {
             self.remove_where(|_, usage| !usage.pinned && usage.turn == oldest)?;
         }
-        // Writing takes about twice an entry's size, as sled's pages split.
-        if self.db()?.size_on_disk()? + 2 * bytes > self.budget.max(2 * total(self, false) + self.budget / 2)
+        // Writing takes several times an entry's size, as sled's pages split.
+        if self.db()?.size_on_disk()? + 3 * bytes > self.budget.max(2 * total(self, false) + self.budget / 2)
         {
             self.compact()?;
         }
@@ -251,36 +252,52 @@ fn remove(path: &Path) -> Result<()> {
 pub struct Shelf {
     cache: DiskCache,
     system: String,
+    /// Spares each cycle reading and checking what the one before it had.
+    in_use: InMemory,
 }
 
 impl Cache for Shelf {
-    fn get(&self, key: Key) -> Result<Option<Vec<u8>>> {
+    fn get(&self, key: Key) -> Result<Option<Value>> {
+        let id = (self.system.clone(), key);
         self.cache.with(|state| {
-            let mut value = Vec::new();
-            for chunk in state.db()?.scan_prefix(chunks(&(self.system.clone(), key))).values() {
-                value.extend_from_slice(&chunk?);
+            if !state.entries.contains_key(&id) {
+                return Ok(None);
             }
-            Ok(Some(value).filter(|value| !value.is_empty()))
+            if let Some(value) = self.in_use.get(key)? {
+                return Ok(Some(value));
+            }
+            let mut bytes = Vec::new();
+            for chunk in state.db()?.scan_prefix(chunks(&id)).values() {
+                bytes.extend_from_slice(&chunk?);
+            }
+            let Some(value) =
+                decode(&bytes).filter(|value| Key::new(key.scope(), value) == key).map(Value::from)
+            else {
+                bail!(Io, "its checksum is wrong")
+            };
+            state.mark_used(id, bytes.len() as u64)?;
+            self.in_use.put(key, value.clone()).map(|()| Some(value))
         })
     }
 
-    fn put(&self, key: Key, value: Vec<u8>) -> Result<()> {
-        let id = (self.system.clone(), key);
+    fn put(&self, key: Key, value: Value) -> Result<()> {
+        let (id, bytes) = ((self.system.clone(), key), encode(&value));
         self.cache.with(|state| {
-            state.make_room(value.len() as u64)?;
+            state.make_room(bytes.len() as u64)?;
             // The heading goes first, so that no chunk is ever without one.
-            state.mark_used(id.clone(), value.len() as u64)?;
-            for (number, chunk) in (0u32..).zip(value.chunks(CHUNK)) {
+            state.mark_used(id.clone(), bytes.len() as u64)?;
+            for (number, chunk) in (0u32..).zip(bytes.chunks(CHUNK)) {
                 state.db()?.insert([chunks(&id), number.to_be_bytes().to_vec()].concat(), chunk)?;
             }
             state.db()?.flush()?;
-            Ok(())
+            self.in_use.put(key, value)
         })
     }
 
     /// An entry that another of its scope has replaced goes at once. The rest wait for eviction,
     /// since a run with their settings may come again.
     fn retain(&self, keys: &[Key]) -> Result<()> {
+        self.in_use.retain(keys)?;
         self.cache.with(|state| {
             let released: Vec<_> = state
                 .entries
@@ -319,33 +336,75 @@ impl Wire for Entry {
     }
 }
 
+/// Each block as its two dimensions and its values, all little-endian floats.
+fn encode(blocks: &[Block]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(blocks.iter().map(|block| 8 * (block.len() + 2)).sum());
+    for block in blocks {
+        bytes.extend(
+            [block.rows() as f64, block.columns() as f64]
+                .iter()
+                .chain(block.iter())
+                .flat_map(|value| value.to_le_bytes()),
+        );
+    }
+    bytes
+}
+
+fn decode(bytes: &[u8]) -> Option<Vec<Block>> {
+    let (mut words, mut blocks) = (bytes.as_chunks::<8>().0, Vec::new());
+    while let [rows, columns, rest @ ..] = words {
+        let [rows, columns] = [rows, columns].map(|word| f64::from_le_bytes(*word) as usize);
+        let values;
+        (values, words) = rest.split_at_checked(rows.checked_mul(columns)?)?;
+        blocks.push(Block::new(rows, columns, values.iter().map(|word| f64::from_le_bytes(*word)).collect()));
+    }
+    Some(blocks)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::method::cache::{Contents, Scope};
 
     const MB: usize = 1 << 20;
 
-    fn key(scope: u8, version: u8) -> Key {
-        Key(std::array::from_fn(|i| if i < 16 { scope } else { version }))
+    fn entry(scope: u8, version: u8, bytes: usize) -> (Key, Value) {
+        let value = [Block::column_of(vec![version.into(); bytes / 8])];
+        (Key::new(Scope::new(Contents::Eigenpairs, &[&[scope]]), &value), value.into())
     }
 
     #[test]
     fn the_oldest_unused_entry_is_evicted_and_never_one_in_use() {
         let folder = tempfile::tempdir().unwrap();
         let cache = DiskCache::open(&Lock::take(folder.path()).unwrap(), 7 * MB as u64).unwrap();
-        let (shelf, held) =
-            (cache.shelf("a"), || cache.entries(None).iter().map(|entry| entry.key.0[0]).collect::<Vec<_>>());
-        for scope in 1..=4 {
-            shelf.put(key(scope, 0), vec![scope; MB]).unwrap();
-            shelf.retain(&[key(1, 0), key(scope, 0)]).unwrap();
+        let (shelf, entries) = (cache.shelf("a"), [0, 1, 2, 3].map(|scope| entry(scope, 0, MB)));
+        for (key, value) in &entries {
+            shelf.put(*key, value.clone()).unwrap();
+            shelf.retain(&[entries[0].0, *key]).unwrap();
         }
-        assert_eq!(held(), [1, 3, 4]);
-        assert!(shelf.put(key(5, 0), vec![5; 2 * MB]).unwrap_err().to_string().contains("--cache-mb"));
-        assert_eq!(held(), [1, 3, 4]);
-        assert!(
-            shelf.get(key(1, 0)).unwrap() == Some(vec![1; MB])
-                && cache.shelf("b").get(key(1, 0)).unwrap().is_none()
+        let (key, large) = entry(5, 0, 2 * MB);
+        assert!(shelf.put(key, large).unwrap_err().to_string().contains("--cache-mb"));
+        assert_eq!(
+            entries.each_ref().map(|entry| shelf.get(entry.0).unwrap().as_ref() == Some(&entry.1)),
+            [true, false, true, true]
         );
+        assert!(cache.shelf("b").get(entries[0].0).unwrap().is_none());
+    }
+
+    #[test]
+    fn a_garbled_value_fails_its_checksum() {
+        let folder = tempfile::tempdir().unwrap();
+        let (cache, (key, value)) =
+            (DiskCache::open(&Lock::take(folder.path()).unwrap(), 7 * MB as u64).unwrap(), entry(0, 1, MB));
+        cache.shelf("a").put(key, value).unwrap();
+        cache
+            .0
+            .lock()
+            .db()
+            .unwrap()
+            .insert([chunks(&("a".into(), key)), vec![0, 0, 0, 9]].concat(), vec![0; CHUNK])
+            .unwrap();
+        assert!(cache.shelf("a").get(key).unwrap_err().to_string().contains("checksum"));
     }
 
     #[test]
@@ -353,15 +412,13 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (lock, budget) = (Lock::take(folder.path()).unwrap(), 6 * MB as u64);
         let cache = DiskCache::open(&lock, budget).unwrap();
-        for version in 0..60 {
-            cache.shelf("a").put(key(1, version), vec![version; 3 * MB / 2]).unwrap();
-            assert!(cache.0.lock().db().unwrap().size_on_disk().unwrap() < 2 * budget, "at {version}");
-            cache.shelf("a").retain(&[key(1, version)]).unwrap();
+        for (key, value) in (0..60).map(|version| entry(1, version, 3 * MB / 2 - 64)) {
+            cache.shelf("a").put(key, value).unwrap();
+            assert!(cache.0.lock().db().unwrap().size_on_disk().unwrap() < 2 * budget);
+            cache.shelf("a").retain(&[key]).unwrap();
         }
         drop(cache);
-        assert!(
-            DiskCache::open(&lock, budget).unwrap().shelf("a").get(key(1, 59)).unwrap()
-                == Some(vec![59; 3 * MB / 2])
-        );
+        let (key, value) = entry(1, 59, 3 * MB / 2 - 64);
+        assert!(DiskCache::open(&lock, budget).unwrap().shelf("a").get(key).unwrap() == Some(value));
     }
 }

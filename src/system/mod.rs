@@ -79,6 +79,7 @@ fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
         "background",
         "model_error",
         "observation_error",
+        "bounds",
         "method",
         "twin",
         "compare",

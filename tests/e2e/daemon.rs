@@ -17,7 +17,7 @@ fn restarts_and_forecasts_change_no_bit_of_any_method() {
         folder.run(&format!("{flags} --lead 2h"));
         for window in rows.chunk_by(|a, b| (a.0 - 1) / 3 == (b.0 - 1) / 3) {
             let daemon = folder.serve(&flags);
-            daemon.varcast("forecast --lead 5h").ok();
+            daemon.varcast("forecast --lead 5h --above 1").ok();
             daemon.push(&observations(window.to_vec()), "--advance").ok();
         }
         let daemon = folder.serve(&flags);

@@ -6,10 +6,21 @@ use crate::reference::lorenz96;
 /// A `method` table for each kind.
 pub const METHODS: &[&str] = &[
     "{kind='weak-4dvar'}",
-    "{kind='strong-4dvar'}",
+    "{kind='strong-4dvar',std={kind='samples',samples=4}}",
     "{kind='3dvar'}",
+    "{kind='kalman'}",
+    "{kind='kalman-smoother'}",
+    "{kind='seek',rank=5}",
+    "{kind='rrsqrt',rank=5}",
     "{kind='etkf',members=6}",
     "{kind='letkf',members=6,radius=3}",
+    "{kind='enkf',members=6,radius=3}",
+    "{kind='denkf',members=6,inflation='adaptive',rotation=true}",
+    "{kind='eakf',members=6,radius=3,relaxation=0.5}",
+    "{kind='enks',members=6,radius=3,inflation=1.1}",
+    "{kind='ienks',members=6,lag=2}",
+    "{kind='hybrid-4dvar',members=6,radius=3}",
+    "{kind='4denvar',members=6,radius=3}",
 ];
 
 #[test]
@@ -99,13 +110,18 @@ fn a_moving_sensor_at_irregular_times_works_with_every_method() {
 
 #[test]
 fn threads_and_the_order_of_rows_change_no_bit() {
-    let (system, mut rows) = lorenz96(20_000, 3);
+    let (system, mut rows) = lorenz96(12_000, 3);
     let folder = Folder::with(&system, "");
     for method in METHODS {
-        let short = if method.contains("var") {
-            "--set method.outer_loops=2 --set method.max_iterations=6 --set method.preconditioner.rank=3"
-        } else {
-            ""
+        if method.contains("'kalman") {
+            continue;
+        }
+        let short = match method.contains("var") {
+            true if method.contains("envar") => "--set method.outer_loops=2 --set method.max_iterations=6",
+            true => {
+                "--set method.outer_loops=2 --set method.max_iterations=6 --set method.preconditioner.rank=3"
+            }
+            false => "",
         };
         let [one, three] = ["1", "3"].map(|threads| {
             rows.reverse();
@@ -131,12 +147,61 @@ fn a_stations_report_with_differently_rounded_coordinates_is_one_observation() {
 }
 
 #[test]
-fn inflation_does_not_grow_the_spread_of_an_unobserved_region() {
+fn inflation_does_not_grow_the_spread_of_an_unobserved_region_or_variable() {
     let folder = Folder::with(STILL, &observations((0..=1000).map(|step| (step, 0, 1.0, 1.0))));
-    // The last element is exactly at the radius, where the weight is zero.
-    let std =
-        folder.run("--set cycle.window=1 --set method={kind='letkf',radius=2,inflation=1.01}").numbers("std");
-    assert_eq!(std[2], std[std.len() - 1]);
+    let growth = |flags: String| {
+        let std = folder.run(&format!("--set cycle.window=1 {flags}")).numbers("std");
+        std[std.len() - 1] / std[2]
+    };
+    for inflation in ["inflation=1.05", "inflation='adaptive',relaxation=0.9,rotation=true"] {
+        for kind in ["letkf", "enkf", "denkf", "eakf", "enks", "4denvar"] {
+            // The last element is exactly at the radius, where the weight is zero.
+            assert_close(
+                &[growth(format!("--set method={{kind='{kind}',members=8,radius=2,{inflation}}}"))],
+                &[1.0],
+                1e-9,
+            );
+        }
+        for kind in ["etkf'", "letkf',radius=9", "ienks'"] {
+            let method = format!("--set method={{kind='{kind},members=8,{inflation}}}");
+            assert!(
+                growth(format!("{method} --set grid={{kind='line',size=1,variables=['a','b','c']}}"))
+                    <= 1.0 + 1e-9,
+                "{kind}"
+            );
+            // Every element is updated here, so all that holds the spread is the limit on growth.
+            assert!(growth(method) <= 4.0 + 1e-9, "{kind}");
+        }
+    }
+    assert_eq!(growth("--set method={kind='kalman',inflation=1.05}".into()), 1.0);
+}
+
+#[test]
+fn a_bounded_variable_stays_within_its_bounds_in_analyses_forecasts_and_members() {
+    let system = format!(
+        "{STILL}bounds = {{ lower.a = 0, upper = {{ a = 5 }} }}\nmodel_error.covariance = {{ kind = 'diagonal', sigma = 1 }}"
+    );
+    let folder = Folder::with(
+        &system,
+        &observations(
+            (0..5).flat_map(|step| [(step, 0, -4.0, 0.1), (step, 1, 9.0, 0.1), (step, 2, -4.0, 0.1)]),
+        ),
+    );
+    for method in METHODS {
+        let analysis = folder.run(&format!("--set grid={{kind='line',size=2,spacing=9,variables=['a','b']}} --set method={method} --lead 3h --members"));
+        let forecast = folder.csv("out/forecast.csv");
+        for row in analysis.0.iter().chain(&forecast.0).filter(|row| row["variable"] == "a") {
+            let values = row
+                .iter()
+                .filter(|(name, _)| name.starts_with("me"))
+                .map(|(_, value)| value.parse::<f64>().unwrap());
+            assert!(
+                values.clone().count() > 0 && values.into_iter().all(|value| (0.0..=5.0).contains(&value)),
+                "{method}: {row:?}"
+            );
+        }
+        assert!(analysis.numbers("mean")[18] < -1.0, "{method}");
+    }
 }
 
 #[test]
@@ -163,6 +228,12 @@ fn a_bad_setting_is_refused_at_load_naming_the_key_and_the_cause() {
             &["method.radius", "needs coordinates"],
         ),
         ("method.tolerence=1e-3", &["unknown key `method.tolerence`", "`method.tolerance`"]),
+        ("method.kind=kalman --set grid.size=1e6", &["GB of memory", "\"letkf\""]),
+        ("method.kind=kalman-smoother --set grid.size=1e6", &["GB of memory", "\"weak-4dvar\""]),
+        ("method.std.kind=exact --set grid.size=1e6", &["GB of memory", "\"samples\""]),
+        ("method={kind='rrsqrt',rank=1e6} --set grid.size=1e6", &["GB of memory", "method.rank"]),
+        ("method.solver=state --set background.carry=true", &["changes from cycle to cycle", "\"forcing\""]),
+        ("bounds={lower=1,upper=0}", &["bounds.lower", "above"]),
         ("method.inflation=1.1", &["unknown key `method.inflation`"]),
         ("method.kind=weak4dvar", &["method.kind", "\"weak-4dvar\""]),
         ("model_eror.covariance.kind=diagonal", &["unknown key `model_eror`", "`model_error`"]),

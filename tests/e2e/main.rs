@@ -5,6 +5,7 @@ mod cli;
 mod crash;
 mod daemon;
 mod faults;
+mod filters;
 mod harness;
 mod methods;
 mod papers;
@@ -13,6 +14,7 @@ mod projections;
 mod reference;
 mod service;
 mod solvers;
+mod uncertainty;
 
 #[allow(dead_code, clippy::enum_variant_names, clippy::large_enum_variant, reason = "generated code")]
 mod v1 {

@@ -58,11 +58,17 @@ fn very_precise_observations_give_the_right_answer_or_a_warning() {
 }
 
 #[test]
-fn a_full_rank_etkf_equals_the_kalman_filter_with_inflation() {
+fn a_full_rank_square_root_filter_equals_the_kalman_filter_with_inflation() {
     for seed in 0..6 {
         let case = Linear::random(seed).without_noise();
         let expected = case.filter(1.1);
-        for method in ["kind='etkf'", "kind='letkf',radius=1e9"] {
+        for method in [
+            "kind='etkf'",
+            "kind='etkf',rotation=true",
+            "kind='letkf',radius=1e9",
+            "kind='eakf'",
+            "kind='eakf',radius=1e9",
+        ] {
             let analysis =
                 case.folder().run(&format!("{FULL_RANK_ENSEMBLE} --set method={{{method},inflation=1.1}}"));
             assert_close(&analysis.numbers("mean"), &expected.mean, 1e-9);

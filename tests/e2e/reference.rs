@@ -113,6 +113,15 @@ impl Linear {
 
     /// Each window's states given its observations, with `B` fixed.
     pub fn smoother(&self) -> Answer {
+        self.smooth(false)
+    }
+
+    /// The same, with each window's posterior as the next one's background.
+    pub fn carrying_smoother(&self) -> Answer {
+        self.smooth(true)
+    }
+
+    fn smooth(&self, carry: bool) -> Answer {
         let (n, times) = (self.size(), self.window + 1);
         let mut propagator = Mat::<f64>::identity(n * times, n * times);
         for k in 1..times {
@@ -139,6 +148,14 @@ impl Linear {
                 &(first..times).flat_map(at).collect::<Vec<_>>(),
             );
             answer.push(&mean, &covariance, first * n);
+            if carry {
+                forcing.submatrix_mut(0, 0, n, n).copy_from(covariance.submatrix(
+                    self.window * n,
+                    self.window * n,
+                    n,
+                    n,
+                ));
+            }
             state = mean.subrows(self.window * n, n).to_owned();
         }
         answer

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Outbox, not_negative};
+use crate::cycle::{Products, Tracker};
 use crate::daemon::blocking;
 use crate::daemon::runner::{Progress, Runner};
 use crate::error::{Result, bail, error};
@@ -88,17 +89,23 @@ pub(super) fn forecast(
     outbox: &Outbox<v1::ReadForecastResponse>,
 ) -> Result<()> {
     let (system, Progress { finished, checkpoint, .. }) = (&runner.system, runner.progress());
-    let lead = request.lead.ok_or_else(|| error!(Invalid, "give a lead"))?.try_into()?;
+    let (lead, products) =
+        (request.lead.ok_or_else(|| error!(Invalid, "give a lead"))?.try_into()?, Products::from(&request));
     let elements = system.problem.grid.select(&request.selection.unwrap_or_default().into())?;
-    let base_time = Some(system.schedule.time(finished * system.schedule.window)?.wire());
-    system.forecast(finished, &checkpoint, lead, &mut |estimate| {
-        elements.chunks(CHUNK).try_for_each(|elements| {
+    let (base_time, mut tracker) = (
+        Some(system.schedule.time(finished * system.schedule.window)?.wire()),
+        Tracker::new(&products, &elements),
+    );
+    system.forecast(finished, &checkpoint, lead, products.members_needed()?, &mut |estimate, members| {
+        let columns = tracker.columns(members);
+        // The more columns, the fewer elements keep a message small.
+        let length = (32 * CHUNK / (1 + columns.len() + products.thresholds.len())).clamp(1, CHUNK);
+        (0..).step_by(length).zip(elements.chunks(length)).try_for_each(|(first, elements)| {
             let values = [&estimate.mean, &estimate.std]
                 .map(|values| elements.iter().filter_map(|&element| values.get(element).copied()).collect());
-            outbox.send_blocking(v1::ReadForecastResponse {
-                chunk: chunk(system, estimate.step, elements, values)?,
-                base_time,
-            })
+            let mut chunk = chunk(system, estimate.step, elements, values)?;
+            chunk.iter_mut().for_each(|chunk| chunk.add_columns(&columns, first..first + elements.len()));
+            outbox.send_blocking(v1::ReadForecastResponse { chunk, base_time })
         })
     })
 }

@@ -1,11 +1,13 @@
-//! The local ETKF: each element has its own transform, from the observations near it.
+//! Local analysis: each element has its own update, from the observations near it.
 //!
 //! With `x` the element's anomalies and `A = I + Yᵀ Y`, the mean moves by `xᵀ A⁻¹ Yᵀ d` and the
-//! anomalies become `A^(-1/2) x`. Both need `A` only as it acts on `x`, so it is not decomposed.
+//! anomalies become `A^(-1/2) x`, or what the scheme makes of `A⁻¹ x`. All these
+//! need `A` only as it acts on `x`, so it is not decomposed.
 
 use faer::MatMut;
 
-use super::transform::Departures;
+use super::Scheme;
+use super::global::Departures;
 use crate::error::Result;
 use crate::grid::correlation::gaspari_cohn;
 use crate::grid::{Grid, Metric, Neighbours, Position};
@@ -16,29 +18,35 @@ use crate::method::transform::Transform;
 /// Elements per piece of parallel work.
 const BAND: usize = 128;
 
+/// Sets `reached` for the elements that have an observation in range.
 pub fn update(
-    members: &mut Block,
+    ensembles: &mut [Block],
     departures: &Departures,
-    positions: &[Position],
     grid: &Grid,
     radius: f64,
-    inflation: f64,
+    scheme: Scheme,
+    reached: &mut [bool],
 ) -> Result<()> {
-    let neighbours = Neighbours::new(positions, grid.metric());
-    let local = Local { departures, positions, neighbours, grid, radius, inflation };
-    let work = 100 * members.len();
-    parallel::try_each(parallel::row_bands(members.view_mut(), BAND), work, |(first, band)| {
-        local.update_band(first, band)
+    let local = Local {
+        departures,
+        neighbours: Neighbours::new(&departures.positions, grid.metric()),
+        grid,
+        radius,
+        scheme,
+    };
+    ensembles.iter_mut().try_for_each(|members| {
+        let work = 100 * members.len();
+        let bands = parallel::row_bands(members.view_mut(), BAND).zip(reached.chunks_mut(BAND));
+        parallel::try_each(bands, work, |((first, band), reached)| local.update_band(first, band, reached))
     })
 }
 
 struct Local<'a> {
     departures: &'a Departures,
-    positions: &'a [Position],
     neighbours: Neighbours,
     grid: &'a Grid,
     radius: f64,
-    inflation: f64,
+    scheme: Scheme,
 }
 
 /// The observations that may be near a run of elements, so that one search serves them all.
@@ -52,15 +60,15 @@ struct Candidates {
 }
 
 impl Local<'_> {
-    fn update_band(&self, first: usize, mut band: MatMut<f64>) -> Result<()> {
+    fn update_band(&self, first: usize, mut band: MatMut<f64>, reached: &mut [bool]) -> Result<()> {
         let (count, padded) = (band.ncols(), self.departures.anomalies.rows());
         let mut elements = scratch::zeros(padded * band.nrows());
         let mut transposed = crate::linalg::dense::view_mut(&mut elements, padded).subrows_mut(0, count);
         transposed.copy_from(band.as_ref().transpose());
         let mut candidates = Candidates::default();
-        for (element, values) in (first..).zip(elements.chunks_exact_mut(padded)) {
+        for ((element, values), reached) in (first..).zip(elements.chunks_exact_mut(padded)).zip(reached) {
             self.weigh(self.grid.position(element), &mut candidates);
-            self.update_element(&candidates, values, count)?;
+            *reached = self.update_element(&candidates, values, count)?;
         }
         band.copy_from(crate::linalg::dense::view(&elements, padded).subrows(0, count).transpose());
         Ok(())
@@ -73,14 +81,14 @@ impl Local<'_> {
             candidates.indices.clear();
             candidates.indices.extend(self.neighbours.candidates(position, self.radius + slack));
             candidates.positions.clear();
-            candidates.positions.extend(candidates.indices.iter().map(|&i| self.positions[i]));
+            candidates.positions.extend(candidates.indices.iter().map(|&i| self.departures.positions[i]));
             candidates.weights.resize(candidates.indices.len(), 0.0);
         }
         root_weights(metric, position, self.radius, &candidates.positions, &mut candidates.weights);
     }
 
-    /// `values` holds the element's `count` members, then padding.
-    fn update_element(&self, candidates: &Candidates, values: &mut [f64], count: usize) -> Result<()> {
+    /// `values` holds the element's `count` members, then padding. Returns whether it was updated.
+    fn update_element(&self, candidates: &Candidates, values: &mut [f64], count: usize) -> Result<bool> {
         let (padded, most) = (values.len(), candidates.indices.len());
         let mut space = scratch::take(padded * (most + 3) + most);
         let (vectors, rest) = space.split_at_mut(3 * padded);
@@ -89,7 +97,7 @@ impl Local<'_> {
         let (inverse, root) = rest.split_at_mut(padded);
         let used = gather(self.departures, candidates, rows, innovations, projected);
         if used == 0 {
-            return Ok(());
+            return Ok(false);
         }
         let (rows, innovations) = (&rows[..used * padded], &innovations[..used]);
         let mean = values.iter().sum::<f64>() / count as f64;
@@ -100,17 +108,30 @@ impl Local<'_> {
             vector::dot(inverse, projected)
         } else {
             let transform = Transform::new(&Block::new(padded, used, rows.to_vec()))?;
-            let mut row = Block::new(1, padded, values.to_vec());
-            transform.shrink(&mut row);
-            root.copy_from_slice(&row);
+            for (out, f) in
+                [(&mut *inverse, std::convert::identity as fn(f64) -> f64), (&mut *root, f64::sqrt)]
+            {
+                let mut row = Block::new(1, padded, values.to_vec());
+                transform.apply(&mut row, f);
+                out.copy_from_slice(&row);
+            }
             vector::dot(values, &transform.weights(innovations))
         };
         let mean = mean + shift / ((count - 1) as f64).sqrt();
-        values[..count]
-            .iter_mut()
-            .zip(&*root)
-            .for_each(|(value, anomaly)| *value = mean + self.inflation * anomaly);
-        Ok(())
+        match self.scheme {
+            Scheme::Transform | Scheme::Serial => values.copy_from_slice(root),
+            Scheme::HalfGain => vector::combine(values, 0.5, 0.5, inverse),
+            Scheme::Stochastic => {
+                values.copy_from_slice(inverse);
+                let in_range =
+                    candidates.indices.iter().zip(&candidates.weights).filter(|(_, weight)| **weight > 0.0);
+                for ((&i, _), row) in in_range.zip(rows.chunks_exact(padded)) {
+                    vector::add(values, vector::dot(row, inverse), self.departures.perturbations.column(i));
+                }
+            }
+        }
+        values.iter_mut().for_each(|value| *value += mean);
+        Ok(true)
     }
 }
 

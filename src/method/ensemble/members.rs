@@ -1,8 +1,9 @@
 //! An ensemble, with a member in each column: its statistics, its origin and its forecast.
 
+use crate::covariance::Covariance;
 use crate::error::{Result, bail};
 use crate::linalg::random::{self, Purpose, Stream};
-use crate::linalg::{Block, parallel, scratch, vector};
+use crate::linalg::{Block, dense, parallel, scratch, vector};
 use crate::method::{Checkpoint, Estimate, Problem};
 use crate::model;
 
@@ -13,15 +14,67 @@ pub fn mean(members: &Block) -> Vec<f64> {
     sum
 }
 
-pub fn estimate(step: u64, members: &Block) -> Estimate {
-    let (mean, mut std) = (mean(members), vec![0.0; members.rows()]);
+/// Leaves the anomalies, and returns the mean.
+pub fn remove_mean(members: &mut Block) -> Vec<f64> {
+    let mean = mean(members);
+    members.each_column_mut().for_each(|member| vector::add(member, -1.0, &mean));
+    mean
+}
+
+/// A root of the members' sample covariance.
+pub fn root(members: &Block) -> Block {
+    let mut root = members.clone();
+    remove_mean(&mut root);
+    vector::scale(&mut root, ((members.columns() - 1) as f64).sqrt().recip());
+    root
+}
+
+/// For each element, the norm of its members' departures from `centre`.
+pub fn norms_about(members: &Block, centre: &[f64]) -> Vec<f64> {
+    let mut squares = vec![0.0; members.rows()];
     for member in members.each_column() {
-        for ((squares, value), mean) in std.iter_mut().zip(member).zip(&mean) {
-            *squares += (value - mean).powi(2);
-        }
+        squares
+            .iter_mut()
+            .zip(member)
+            .zip(centre)
+            .for_each(|((sum, value), centre)| *sum += (value - centre).powi(2));
     }
-    std.iter_mut().for_each(|squares| *squares = (*squares / (members.columns() - 1) as f64).sqrt());
-    Estimate { step, mean, std }
+    squares.into_iter().map(f64::sqrt).collect()
+}
+
+pub fn anomaly_norms(members: &Block) -> Vec<f64> {
+    norms_about(members, &mean(members))
+}
+
+pub fn estimate(step: u64, members: &Block) -> Estimate {
+    let (mean, scale) = (mean(members), ((members.columns() - 1) as f64).sqrt());
+    Estimate { step, std: norms_about(members, &mean).iter().map(|norm| norm / scale).collect(), mean }
+}
+
+/// Mixes the members by a random orthogonal matrix that keeps their mean, the same for each ensemble.
+pub fn rotate(ensembles: &mut [Block], seed: u64, step: u64) {
+    let count = ensembles[0].columns();
+    let after_ones = |mut columns: Block| {
+        columns.column_mut(0).fill(1.0);
+        dense::orthonormalise(&mut columns);
+        columns
+    };
+    let random = after_ones(Block::new(
+        count,
+        count,
+        random::normal(&mut random::stream(seed, step, 0, Purpose::Rotation), count * count),
+    ));
+    // Helmert's basis, which also starts with the vector of ones.
+    let helmert = |i: usize, j: usize| match j {
+        0 => (count as f64).sqrt().recip(),
+        _ => (f64::from(i < j) - f64::from(i == j) * j as f64) / ((j * (j + 1)) as f64).sqrt(),
+    };
+    let rotation = dense::product(random.view(), Block::from_fn(count, random.columns(), helmert).t());
+    for members in ensembles {
+        let mean = remove_mean(members);
+        *members = dense::product(members.view(), rotation.view());
+        members.each_column_mut().for_each(|member| vector::add(member, 1.0, &mean));
+    }
 }
 
 pub fn centre_on(members: &mut Block, centre: &[f64]) {
@@ -30,44 +83,48 @@ pub fn centre_on(members: &mut Block, centre: &[f64]) {
 }
 
 /// The checkpoint's ensemble, if it has one of this size. Otherwise `count` members about its
-/// state: from the old ensemble's spread if there is one, else from the background's.
+/// state: from the covariance or ensemble that it has, or else from the background's.
 pub fn resume(problem: &Problem, prior: &Checkpoint, count: usize, cycle: u64) -> Result<Block> {
-    let mut streams = streams(problem, count, cycle, Purpose::InitialMembers);
-    let background = &problem.background;
-    let mut members = match (prior.get(Checkpoint::MEMBERS), &background.ensemble, &background.covariance) {
-        (Some(members), ..) if members.columns() == count => return Ok(members.clone()),
-        (None, Some(members), _) if cycle == 0 => return Ok(members.clone()),
-        (None, Some(members), _) => members.clone(),
-        (Some(old), ..) => {
-            let (mut anomalies, mut weights) = (old.clone(), Block::zeros(old.columns(), count));
-            centre_on(&mut anomalies, &vec![0.0; old.rows()]);
-            streams
-                .iter_mut()
-                .zip(weights.each_column_mut())
-                .for_each(|(stream, weights)| random::fill_normal(stream, weights));
-            vector::scale(&mut weights, ((old.columns() - 1) as f64).sqrt().recip());
-            crate::linalg::dense::product(anomalies.view(), weights.view())
-        }
-        (None, None, Some(covariance)) => {
-            let mut members = Block::zeros(problem.size(), count);
-            let groups = members.chunks_mut(GROUP * problem.size()).zip(streams.chunks_mut(GROUP));
-            parallel::each(groups, 5 * count * problem.size(), |(members, streams)| {
-                covariance.sample(streams, members)
-            });
-            members
-        }
-        (None, None, None) => bail!(Invalid, "there is nothing to draw members from"),
-    };
+    let (background, drawn) = (&problem.background, |covariance: &Covariance| {
+        draw(problem, covariance, count, cycle, Purpose::InitialMembers)
+    });
+    let carried = prior.get(Checkpoint::CARRIED).filter(|_| prior.get(Checkpoint::CARRIED_BASIS).is_none());
+    let mut members =
+        match (prior.get(Checkpoint::MEMBERS), carried, &background.ensemble, &background.covariance) {
+            (Some(members), ..) if members.columns() == count => return Ok(members.clone()),
+            (Some(old), ..) => drawn(&Covariance::of_root(root(old))),
+            (None, Some(root), ..) => drawn(&Covariance::of_root(root.clone())),
+            (None, None, Some(members), _) => members.clone(),
+            (None, None, None, Some(covariance)) => drawn(covariance),
+            (None, None, None, None) => bail!(Invalid, "there is nothing to draw members from"),
+        };
     centre_on(&mut members, prior.state());
+    problem.bounds.clamp(&mut members);
     Ok(members)
+}
+
+/// Draws with a mean of zero.
+pub fn draw(problem: &Problem, covariance: &Covariance, count: usize, cycle: u64, purpose: Purpose) -> Block {
+    let (mut members, mut streams) =
+        (Block::zeros(problem.size(), count), streams(problem, count, cycle, purpose));
+    let (work, group) = grouping(&members);
+    parallel::each(
+        members.chunks_mut(group * problem.size()).zip(streams.chunks_mut(group)),
+        work,
+        |(members, streams)| covariance.sample(streams, members),
+    );
+    members
 }
 
 fn streams(problem: &Problem, count: usize, cycle: u64, purpose: Purpose) -> Vec<Stream> {
     (0..count).map(|member| random::stream(problem.seed, cycle, member, purpose)).collect()
 }
 
-/// Members that go through the model or a covariance together, in a large system.
-const GROUP: usize = 4;
+/// The work of a step, and how many members go through the model or a covariance together.
+fn grouping(members: &Block) -> (usize, usize) {
+    let work = 5 * members.len();
+    (work, if parallel::worthwhile(work) { (4096 / members.rows()).max(4) } else { members.columns().max(1) })
+}
 
 /// Steps members forward, adding model noise from each member's own stream.
 pub struct Propagator<'a> {
@@ -80,9 +137,16 @@ impl<'a> Propagator<'a> {
         Self { problem, streams: streams(problem, count, cycle, purpose) }
     }
 
+    /// One step's model noise, where there is any.
+    pub fn noise(&mut self) -> Option<Block> {
+        let (covariance, mut noise) =
+            (self.problem.model_error.as_ref()?, Block::zeros(self.problem.size(), self.streams.len()));
+        covariance.sample(&mut self.streams, &mut noise);
+        Some(noise)
+    }
+
     pub fn advance(&mut self, step: u64, members: &mut Block) -> Result<()> {
-        let (problem, size, work) = (self.problem, members.rows(), 5 * members.len());
-        let group = if parallel::worthwhile(work) { GROUP } else { members.columns() };
+        let (problem, size, (work, group)) = (self.problem, members.rows(), grouping(members));
         let groups = members.chunks_mut(group * size).zip(self.streams.chunks_mut(group));
         parallel::try_each(groups, work, |(members, streams)| {
             let mut stepped = scratch::take(members.len());
@@ -94,6 +158,7 @@ impl<'a> Propagator<'a> {
                 }
                 None => members.copy_from_slice(&stepped),
             }
+            problem.bounds.clamp(members);
             Ok(())
         })
     }

@@ -6,7 +6,7 @@
 //! `Lᵀ G_r L = Y Σ² Yᵀ`, `U = L Y Σ^(-1/2)` and `V = G_r U Σ⁻¹`.
 
 use super::Subject;
-use crate::covariance::Covariance;
+use crate::covariance::CovarianceRef;
 use crate::error::{Result, bail};
 use crate::linalg::dense::{self, product};
 use crate::linalg::random::{self, Purpose};
@@ -44,7 +44,7 @@ fn truncate_as(subject: &Subject, rank: usize, is_dense: bool) -> Result<([Block
     let forward = |block: &Block| Ok(scaled(subject.tangent(block)?, alpha.recip()));
     let backward = |block: &Block| Ok(scaled(subject.adjoint(block)?, alpha.recip()));
     let information = |block: &Block| Ok(scaled(subject.information(block), alpha.recip()));
-    let times = |covariance: &Covariance, block: &Block| {
+    let times = |covariance: &CovarianceRef, block: &Block| {
         let mut out = block.clone();
         covariance.apply(block, &mut out);
         out

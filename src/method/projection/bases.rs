@@ -60,7 +60,7 @@ pub fn coarse(grid: &Grid, rank: usize) -> Block {
 
 pub fn anomalies(snapshots: &Block) -> Block {
     let mut anomalies = snapshots.clone();
-    members::centre_on(&mut anomalies, &vec![0.0; snapshots.rows()]);
+    members::remove_mean(&mut anomalies);
     anomalies
 }
 

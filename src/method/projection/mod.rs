@@ -6,7 +6,7 @@ mod bases;
 
 use super::cache::{Contents, Scope, Session};
 use super::{Checkpoint, Diagnostics, Problem};
-use crate::covariance::{Compact, Covariance};
+use crate::covariance::{Compact, CovarianceRef};
 use crate::error::{Result, bail};
 use crate::formats::settings::Table;
 use crate::linalg::dense::{self, product};
@@ -26,7 +26,7 @@ enum Kind {
 
 pub struct Projection {
     kind: Kind,
-    rank: usize,
+    pub rank: usize,
     /// How far the probe may find things changed before the projection is made anew.
     staleness: f64,
     fingerprint: blake3::Hash,
@@ -36,8 +36,8 @@ pub struct Projection {
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
     pub problem: &'a Problem,
-    pub background: &'a Covariance,
-    pub model_error: Option<&'a Covariance>,
+    pub background: &'a CovarianceRef<'a>,
+    pub model_error: Option<&'a CovarianceRef<'a>>,
     /// The step and the state at which the model is linearised.
     pub about: (u64, &'a [f64]),
     pub steps: &'a [Observed],
@@ -93,11 +93,7 @@ impl Reduction {
         [restriction, prolongation]: [Block; 2],
         hankel_values: Vec<f64>,
     ) -> Result<Self> {
-        let reduce = |covariance: &Covariance| {
-            let mut transpose = Block::zeros(covariance.controls(), restriction.columns());
-            covariance.root_transpose(&restriction, &mut transpose);
-            Compact::of_transpose(&transpose)
-        };
+        let reduce = |covariance: &CovarianceRef| covariance.restricted(&restriction);
         let model = product(restriction.t(), subject.tangent(&prolongation)?.view());
         let (background, model_error) = (reduce(subject.background), subject.model_error.map(reduce));
         Ok(Self {
@@ -216,6 +212,11 @@ impl Projection {
         }
         memory::require(vectors * size as f64, "this projection", "lower method.projection.rank")?;
         Ok(Some(Self { kind, rank, staleness, fingerprint: method.fingerprint(&["kind", "projection"]) }))
+    }
+
+    /// Whether the first cycles must do without it.
+    pub fn starts_in_full(&self) -> bool {
+        matches!(self.kind, Kind::RecentAnalyses(_))
     }
 
     pub fn fingerprint(&self) -> &[u8] {

@@ -8,7 +8,7 @@
 use std::ops::Range;
 
 use super::meter::Meter;
-use crate::covariance::Covariance;
+use crate::covariance::CovarianceRef;
 use crate::error::Result;
 use crate::linalg::{Block, scratch, vector};
 use crate::model::{self, Model};
@@ -31,9 +31,9 @@ pub struct Cost<'a> {
 /// The blocks of `D`.
 #[derive(Clone, Copy)]
 pub struct Errors<'a> {
-    pub background: &'a Covariance,
+    pub background: &'a CovarianceRef<'a>,
     /// Absent under a strong constraint.
-    pub model: Option<&'a Covariance>,
+    pub model: Option<&'a CovarianceRef<'a>>,
 }
 
 impl Errors<'_> {

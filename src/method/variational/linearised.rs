@@ -4,6 +4,7 @@ use std::ops::{Deref, Range};
 
 use super::cost::{Cost, Point};
 use crate::error::Result;
+use crate::linalg::field::{Direction, Field};
 use crate::linalg::{Block, parallel, scratch, vector};
 use crate::observation::Observed;
 
@@ -27,18 +28,17 @@ impl<'a> Deref for Linearised<'a> {
 
 impl<'a> Linearised<'a> {
     pub fn new(cost: &'a Cost<'a>, point: &'a Point) -> Result<Self> {
-        let mut linearised = Self {
-            cost,
-            point,
-            gradient: Vec::new(),
-            control_norm: vector::norm(&point.control),
-            scale: 1.0,
-        };
+        let mut linearised = Self::without_gradient(cost, point);
         let mut gradient = vec![0.0; cost.controls()];
         linearised.observe_adjoint(1, &mut point.innovations.clone(), &mut gradient)?;
         vector::combine(&mut gradient, -1.0, 1.0, &point.control);
         linearised.gradient = gradient;
         Ok(linearised)
+    }
+
+    /// For its operators alone.
+    pub fn without_gradient(cost: &'a Cost<'a>, point: &'a Point) -> Self {
+        Self { cost, point, gradient: Vec::new(), control_norm: vector::norm(&point.control), scale: 1.0 }
     }
 
     /// With `s² = 1 / (1 + damping)`, the system `(A + damping I) δ = -g` is that of a window with
@@ -65,6 +65,26 @@ impl<'a> Linearised<'a> {
     pub fn observed(&self, control: &[f64]) -> Result<Vec<f64>> {
         let mut departures = vec![0.0; self.observations()];
         self.observe(1, control, &mut departures).map(|()| departures)
+    }
+
+    /// `L⁻¹ D^(1/2) control`: the increment at each time.
+    pub fn increments(&self, control: &[f64]) -> Result<Block> {
+        let mut forcing = Block::zeros(self.size(), self.times());
+        self.root(1, control, &mut forcing);
+        forcing.recur(Direction::Forward, &|k, increment, out| self.tangent(k, increment, out))
+    }
+
+    /// The transpose of the map from a control to its last increment.
+    pub fn last_increment_adjoint(&self, gradient: &[f64]) -> Result<Vec<f64>> {
+        let (mut gradients, mut control) =
+            (Block::zeros(self.size(), self.times()), vec![0.0; self.controls()]);
+        gradients.column_mut(self.times() - 1).copy_from_slice(gradient);
+        self.root_transpose(
+            1,
+            &gradients.recur(Direction::Backward, &|k, gradient, out| self.adjoint(k - 1, gradient, out))?,
+            &mut control,
+        );
+        Ok(control)
     }
 
     /// Counts an iteration whose iterate is `increment`, and in which the solver held `stored` numbers.
@@ -188,7 +208,7 @@ impl<'a> Linearised<'a> {
         }
         hasher.update(self.varying.as_bytes());
         hasher.update(&self.scale.to_le_bytes());
-        if !self.model.is_linear() {
+        if !self.model.is_linear() && self.times() > 1 {
             hasher
                 .update(&self.first_step.to_le_bytes())
                 .update(bytemuck::cast_slice(&self.point.trajectory));

@@ -1,182 +1,180 @@
 //! Incremental 4D-Var. The strong constraint is the weak one without model error, and 3D-Var is a
-//! window of no length at each step.
+//! window of no length at each step. The background covariance may be fixed, carried on from the
+//! last cycle, or blended with an ensemble's.
 
 mod cost;
+mod cycle;
 mod linearised;
 mod meter;
 mod outer;
+mod posterior;
 mod preconditioner;
 mod reduced;
 mod solver;
 
-use std::ops::Range;
-
 use super::cache::Session;
-use super::projection::{Projection, Subject};
-use super::{Analysis, Checkpoint, Estimate, Method, Problem};
-use crate::error::{Result, bail};
+use super::ensemble::{Filter, Localisation, Scheme, members};
+use super::forecast::Outlook;
+use super::projection::Projection;
+use super::{Analysis, Checkpoint, Method, Problem};
+use crate::covariance::flow::{Blend, Localised, Outside};
+use crate::covariance::{self, Covariance, CovarianceRef};
+use crate::error::{Context, Result, bail};
 use crate::formats::settings::Table;
-use crate::linalg::memory;
-use crate::model;
+use crate::linalg::{memory, vector};
 use crate::observation::Window;
-use cost::{Cost, Errors, Point};
-use linearised::Linearised;
-use meter::Meter;
+use cost::Errors;
+use cycle::Cycle;
 use outer::Limits;
-use preconditioner::Preconditioner;
-use reduced::Reduced;
-use solver::{Setting, Solver, Work};
+use posterior::Uncertainty;
+use solver::{Setting, Solver};
 
 #[derive(Clone, Copy, PartialEq)]
-enum Constraint {
+pub enum Kind {
     Weak,
     Strong,
-    /// 3D-Var, whose cost has no model in it.
-    None,
+    ThreeD,
+    Hybrid,
+    /// The weak constraint with the direct solver and a carried covariance.
+    KalmanSmoother,
 }
 
-impl Constraint {
+impl Kind {
     fn errors(self, problem: &Problem) -> Result<Errors<'_>> {
         let Some(background) = &problem.background.covariance else {
-            bail!(Invalid, "a variational method needs `background.covariance`");
+            bail!(Invalid, "this method needs `background.covariance`");
         };
-        Ok(Errors { background, model: problem.model_error.as_ref().filter(|_| self == Self::Weak) })
+        Ok(Errors {
+            background,
+            model: problem.model_error.as_ref().filter(|_| !matches!(self, Self::Strong | Self::ThreeD)),
+        })
+    }
+}
+
+/// Where each cycle's background covariance comes from.
+enum Flow {
+    Fixed,
+    Carried {
+        /// The directions that are carried, where the covariance is not known exactly.
+        rank: usize,
+        inflation: f64,
+    },
+    Hybrid {
+        filter: Filter,
+        localisation: Covariance,
+        /// The ensemble's share.
+        weight: f64,
+    },
+}
+
+impl Flow {
+    fn read(table: &Table, problem: &Problem, kind: Kind) -> Result<Self> {
+        Ok(match (kind, problem.background.carry == Some(true)) {
+            (Kind::ThreeD, true) => {
+                bail!(Invalid, "3D-Var with `background.carry` is the Kalman filter; use method \"kalman\"")
+            }
+            (Kind::Hybrid, true) => bail!(
+                Invalid,
+                "the hybrid's ensemble takes the place of `background.carry`; remove it, or use \"weak-4dvar\""
+            ),
+            (Kind::Hybrid, false) => {
+                let filter = Filter::read(table, problem, Scheme::Transform, Localisation::Optional, 10)?;
+                let weight = table
+                    .checked("weight", "between 0 and 1", |weight| (0.0..=1.0).contains(weight))?
+                    .unwrap_or(0.5);
+                Self::Hybrid {
+                    localisation: covariance::localisation(&problem.grid, filter.radius)
+                        .at(table.name("radius"))?,
+                    filter,
+                    weight,
+                }
+            }
+            (Kind::KalmanSmoother, _) | (_, true) => {
+                Self::Carried { rank: 0, inflation: table.positive("inflation", Some(1.0))? }
+            }
+            (_, false) => Self::Fixed,
+        })
     }
 }
 
 struct Variational {
-    constraint: Constraint,
+    kind: Kind,
+    flow: Flow,
     limits: Limits,
     solver: Solver,
     projection: Option<Projection>,
     /// Whether a projection's answer is only where the full solve starts.
     refine: bool,
+    uncertainty: Uncertainty,
+    /// Changes with any of the above.
+    fingerprint: blake3::Hash,
 }
 
-pub fn read_weak(table: &Table, problem: &Problem, window: usize) -> Result<Box<dyn Method>> {
-    read(table, problem, window, Constraint::Weak)
-}
-
-pub fn read_strong(table: &Table, problem: &Problem, window: usize) -> Result<Box<dyn Method>> {
-    read(table, problem, window, Constraint::Strong)
-}
-
-pub fn read_3dvar(table: &Table, problem: &Problem, _: usize) -> Result<Box<dyn Method>> {
-    read(table, problem, 0, Constraint::None)
-}
-
-fn read(table: &Table, problem: &Problem, steps: usize, constraint: Constraint) -> Result<Box<dyn Method>> {
-    let (errors, limits) = (constraint.errors(problem)?, Limits::read(table)?);
-    let per_step = errors.model.map_or(0, |error| error.controls());
+pub fn read(table: &Table, problem: &Problem, window: usize, kind: Kind) -> Result<Box<dyn Method>> {
+    let (errors, limits, mut flow) =
+        (kind.errors(problem)?, Limits::read(table)?, Flow::read(table, problem, kind)?);
+    let (steps, is_fixed) = (if kind == Kind::ThreeD { 0 } else { window }, matches!(flow, Flow::Fixed));
+    let (shape, per_step) = ([problem.size(), steps + 1], errors.model.map_or(0, |error| error.controls()));
     memory::require(
-        (steps + 1) as f64 * (8 * per_step + 4 * problem.size()) as f64,
+        shape[1] as f64 * (8 * per_step + 4 * problem.size()) as f64,
         "4D-Var over this window",
-        "shorten cycle.window",
+        "shorten cycle.window, or use \"letkf\"",
     )?;
-    let solver =
-        Solver::read(table, Setting { problem, errors, steps, limits, repeats: problem.model.is_linear() })?;
+    let fingerprint = table.root().fingerprint(&["method"]);
+    if kind == Kind::KalmanSmoother {
+        problem.background.warn_if_not_carried();
+        memory::require(
+            solver::direct::numbers(errors, shape[0], shape[1]),
+            "method \"kalman-smoother\"",
+            "use \"weak-4dvar\" or \"enks\"",
+        )?;
+        return Ok(Box::new(Variational {
+            kind,
+            flow,
+            limits,
+            solver: Solver::Direct,
+            projection: None,
+            refine: false,
+            uncertainty: Uncertainty::Exact,
+            fingerprint,
+        }));
+    }
+
+    let solver = Solver::read(table, Setting { problem, errors, steps, limits, is_fixed })?;
     let (projection, keys) = (Projection::read(table, problem)?, table.table("projection")?);
     let refine = keys.exists()
         && keys.get::<String>("kind")?.is_none_or(|kind| kind != "none")
         && keys.get("refine")?.unwrap_or(false);
-    if projection.is_some()
-        && !refine
-        && solver.preconditioner().is_some_and(|settings| settings.multilevel.is_some())
-    {
+    let is_projected = projection.is_some() && !refine;
+    if projection.is_some() && !is_fixed {
+        bail!(
+            Invalid,
+            "a projection is made for one background covariance; remove it, or use method \"kalman\", which can carry its covariance in one"
+        );
+    }
+    if is_projected && solver.preconditioner().is_some_and(|settings| settings.multilevel.is_some()) {
         bail!(
             Invalid,
             "a projected problem has no grid for preconditioner \"multilevel\"; use \"lanczos\", or set method.projection.refine"
         );
     }
-    Ok(Box::new(Variational { constraint, limits, solver, projection, refine }))
-}
-
-/// One cycle in progress.
-struct Cycle<'a> {
-    method: &'a Variational,
-    problem: &'a Problem,
-    prior: &'a Checkpoint,
-    cache: &'a Session<'a>,
-    full: Work<'a>,
-    reduced: Work<'a>,
-}
-
-impl<'a> Cycle<'a> {
-    fn new(
-        method: &'a Variational,
-        problem: &'a Problem,
-        prior: &'a Checkpoint,
-        cache: &'a Session<'a>,
-    ) -> Self {
-        let work = |settings, space: &[u8]| {
-            let preconditioner = Preconditioner::new(
-                settings,
-                problem,
-                &[&[method.constraint as u8], space].concat(),
-                prior.number(Checkpoint::STALE_CYCLES).unwrap_or(0.0) as u64,
-                cache,
-            );
-            Work { solver: &method.solver, limits: method.limits, preconditioner, factorised: None }
-        };
-        let settings = method.solver.preconditioner();
-        let reduced = work(
-            settings.filter(|settings| settings.multilevel.is_none()),
-            method.projection.as_ref().map_or(&[0], Projection::fingerprint),
-        );
-        Self { method, problem, prior, cache, full: work(settings, &[]), reduced }
-    }
-
-    /// The answer in the projection's subspace, if there is one.
-    fn minimise_projected(&mut self, cost: &Cost, point: Point) -> Result<(Point, bool)> {
-        let last = cost.times().saturating_sub(2);
-        let (about, Errors { background, model }) =
-            ((cost.first_step + last as u64, point.trajectory.column(last)), cost.errors);
-        let subject = Subject {
-            problem: self.problem,
-            background,
-            model_error: model,
-            about,
-            steps: cost.steps,
-            prior: self.prior,
-        };
-        let Some(reduction) = self
-            .method
-            .projection
-            .as_ref()
-            .map_or(Ok(None), |projection| projection.reduce(&subject, self.cache))?
-        else {
-            return Ok((point, false));
-        };
-        cost.meter.note(|diagnostics| reduction.report(diagnostics));
-        let mut inner = |window: &Linearised| {
-            Reduced::new(window, &reduction)?.step(&mut |reduced| self.reduced.solve(reduced))
-        };
-        Ok((outer::descend(cost, point, self.method.limits, &mut inner)?, !self.method.refine))
-    }
-
-    /// The estimate at each of the cost's steps.
-    fn minimise(&mut self, cost: &Cost) -> Result<Vec<Estimate>> {
-        let (mut point, meter) = (cost.evaluate(vec![0.0; cost.controls()])?, cost.meter);
-        meter.note(|diagnostics| diagnostics.cost_before += point.cost);
-        meter.trace(false, || Ok(point.cost));
-        let (is_direct, mut is_projected) = (matches!(self.method.solver, Solver::Direct), false);
-        if cost.observations() > 0 {
-            (point, is_projected) = self.minimise_projected(cost, point)?;
-            if !is_projected {
-                point = outer::minimise(cost, point, self.method.limits, is_direct, &mut |window| {
-                    self.full.solve(window)
-                })?;
-            }
+    let uncertainty = Uncertainty::read(
+        &table.table("std")?,
+        errors,
+        shape,
+        matches!(solver, Solver::Direct),
+        is_projected,
+    )?;
+    match (&mut flow, uncertainty) {
+        (Flow::Carried { rank, .. }, Uncertainty::Samples(samples)) => {
+            *rank = table.at_least("carried_rank", 1, Some(samples.min(40)))?
         }
-        meter.note(|diagnostics| diagnostics.cost_after += point.cost);
-
-        let std = match is_direct && !is_projected {
-            true => self.full.factorise(&Linearised::new(cost, &point)?)?.std(),
-            false => vec![Vec::new(); cost.times()],
-        };
-        let states = (cost.first_step..).zip(point.trajectory.each_column()).zip(std);
-        Ok(states.map(|((step, state), std)| Estimate { step, mean: state.to_vec(), std }).collect())
+        (Flow::Carried { .. }, Uncertainty::None | Uncertainty::Eigenpairs { .. }) => {
+            bail!(Invalid, "`background.carry` needs method.std.kind \"exact\" or \"samples\"")
+        }
+        _ => {}
     }
+    Ok(Box::new(Variational { kind, flow, limits, solver, projection, refine, uncertainty, fingerprint }))
 }
 
 impl Method for Variational {
@@ -187,67 +185,52 @@ impl Method for Variational {
         window: &Window,
         cache: &Session,
     ) -> Result<Analysis> {
-        let (errors, meter) = (self.constraint.errors(problem)?, Meter::new(problem.inspection));
-        let (mut cycle, mut estimates) = (Cycle::new(self, problem, prior, cache), Vec::new());
-        if self.constraint == Constraint::None {
-            let mut state = prior.state().to_vec();
-            for (step, observed) in
-                (window.first_step..).zip(window.steps.chunks(1)).skip(window.first_output())
-            {
-                if step > 0 {
-                    model::advance(&*problem.model, step - 1, &state.clone(), &mut state)?;
+        let fixed = self.kind.errors(problem)?;
+        let run = |background: &CovarianceRef| {
+            Cycle::new(self, problem, prior, cache).run(Errors { background, ..fixed }, window)
+        };
+        match (&self.flow, prior.get(Checkpoint::CARRIED)) {
+            (Flow::Fixed, _) | (Flow::Carried { .. }, None) => run(fixed.background),
+            (&Flow::Carried { inflation, .. }, Some(root)) => {
+                let mut root = root.clone();
+                // An empty window only grows the covariance, and gets no more from inflation.
+                vector::scale(
+                    &mut root,
+                    if window.steps.iter().all(|step| step.is_empty()) { 1.0 } else { inflation },
+                );
+                let carried = Covariance::of_root(root);
+                match prior.get(Checkpoint::CARRIED_BASIS) {
+                    Some(basis) => run(&CovarianceRef::new(Blend([
+                        (1.0, &*carried),
+                        (1.0, &Outside { covariance: &**fixed.background, basis }),
+                    ]))),
+                    None => run(&carried),
                 }
-                estimates.extend(cycle.minimise(&Cost::new(
-                    &*problem.model,
-                    &state,
-                    errors,
-                    step,
-                    observed,
-                    &meter,
-                ))?);
-                state.copy_from_slice(&estimates[estimates.len() - 1].mean);
             }
-        } else {
-            estimates = cycle.minimise(&Cost::new(
-                &*problem.model,
-                prior.state(),
-                errors,
-                window.first_step,
-                &window.steps,
-                &meter,
-            ))?;
-            estimates.drain(..window.first_output());
+            (Flow::Hybrid { filter, localisation, weight }, _) => {
+                let (mut beside, members) = filter.start(problem, prior, window.cycle)?;
+                let blend = |ensemble: &Localised| {
+                    run(&CovarianceRef::new(Blend([
+                        (1.0 - weight, &**fixed.background),
+                        (*weight, ensemble),
+                    ])))
+                };
+                let mut analysis = blend(&Localised::new(&members, localisation))?;
+                let (_, mut members) = beside.through(members, window)?;
+                members::centre_on(&mut members, analysis.checkpoint.state());
+                problem.bounds.clamp(&mut members);
+                analysis.checkpoint = beside.remember(members, analysis.checkpoint);
+                Ok(analysis)
+            }
         }
-        let stale_cycles = cycle.full.preconditioner.finish().max(cycle.reduced.preconditioner.finish());
-        let mut checkpoint = Checkpoint::of_state(estimates[estimates.len() - 1].mean.clone())
-            .with_number(Checkpoint::STALE_CYCLES, stale_cycles as f64);
-        if let Some(projection) = &self.projection {
-            checkpoint = projection.remember(
-                problem,
-                cache,
-                prior,
-                estimates.iter().map(|estimate| &estimate.mean[..]),
-                checkpoint,
-            );
-        }
-        Ok(Analysis { estimates, checkpoint, diagnostics: meter.finish() })
     }
 
-    fn forecast(
-        &self,
-        problem: &Problem,
-        from: &Checkpoint,
-        _: u64,
-        steps: Range<u64>,
-        emit: &mut dyn FnMut(Estimate) -> Result<()>,
-    ) -> Result<()> {
-        let mut state = from.state().to_vec();
-        for step in steps {
-            let mut mean = vec![0.0; state.len()];
-            model::advance(&*problem.model, step, &state, &mut mean)?;
-            state.copy_from_slice(&mean);
-            emit(Estimate { step: step + 1, mean, std: Vec::new() })?;
-        }
-        Ok(())
+    fn outlook(&self, _: &Problem, from: &Checkpoint, _: u64) -> Result<Outlook> {
+        let root = from.get(Checkpoint::ROOT).or(from.get(Checkpoint::CARRIED)).cloned();
+        Ok(Outlook::Normal {
+            root,
+            is_dense: self.uncertainty == Uncertainty::Exact,
+            with_std: self.uncertainty != Uncertainty::None,
+        })
     }
 }

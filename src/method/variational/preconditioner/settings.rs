@@ -64,7 +64,7 @@ impl Settings {
         let rank = table.checked("rank", "at least 1", |&rank: &usize| rank > 0)?;
         let affordable = (DEFAULT_ROOM / 8 / controls).min(20).max((SMALL_ROOM / controls).min(128));
         let automatic =
-            if rank.is_some() || setting.repeats && affordable > 0 { Kind::Lanczos } else { Kind::None };
+            if rank.is_some() || setting.repeats() && affordable > 0 { Kind::Lanczos } else { Kind::None };
         let kind = table.choice(
             "kind",
             &[&[("auto", automatic), ("none", Kind::None)][..], &KINDS].concat(),
@@ -72,6 +72,12 @@ impl Settings {
         )?;
         if kind == Kind::None {
             return Ok(Self::default());
+        }
+        if kind == Kind::Multilevel && !setting.is_fixed {
+            return Err(table.invalid(
+                "kind",
+                "\"multilevel\" needs a fixed background covariance; use \"ritzit\" or \"lanczos\"",
+            ));
         }
         let read_levels =
             || multilevel::Settings::read(&table, &setting.problem.grid, setting.errors, setting.steps, rank);

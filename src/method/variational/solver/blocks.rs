@@ -4,7 +4,7 @@
 //! A field of observations has the rows of the fullest step; the spare rows of the others see
 //! nothing and have unit variance. Correlations are taken into `H`, so that `R` is diagonal.
 
-use crate::covariance::Covariance;
+use crate::covariance::CovarianceRef;
 use crate::error::Result;
 use crate::formats::settings::Table;
 use crate::linalg::field::Direction::{self, Backward, Forward};
@@ -58,9 +58,9 @@ impl<'a> Blocks<'a> {
         &self,
         x: &F,
         factor: f64,
-        apply: fn(&Covariance, &[f64], &mut [f64]) -> Result<()>,
+        apply: fn(&CovarianceRef, &[f64], &mut [f64]) -> Result<()>,
     ) -> Result<F> {
-        let with = |covariance: Option<&Covariance>, block: &[f64], out: &mut [f64]| {
+        let with = |covariance: Option<&CovarianceRef>, block: &[f64], out: &mut [f64]| {
             match covariance {
                 Some(covariance) => apply(covariance, block, out)?,
                 None => out.fill(0.0),

@@ -15,6 +15,7 @@ use crate::method::transform::Transform;
 use crate::method::variational::cost::Errors;
 use crate::method::variational::linearised::Linearised;
 use crate::method::variational::outer::Step;
+use crate::method::variational::posterior::Posterior;
 
 /// Roughly the numbers that it holds, for a state of `size` elements.
 pub fn numbers(errors: Errors, size: usize, times: usize) -> f64 {
@@ -124,18 +125,22 @@ impl Factorisation {
         Ok(control)
     }
 
-    /// The standard deviations at each step, given the whole window.
-    pub fn std(&self) -> Vec<Vec<f64>> {
-        let mut std = vec![Vec::new(); self.0.len()];
+    /// The error at each step, given the whole window.
+    pub fn posterior(&self) -> Posterior {
+        let last = self.0[self.0.len() - 1].analysis_root();
+        let mut std = Block::zeros(last.rows(), self.0.len());
         // The covariance of ξ.
-        let mut covariance = Block::identity(self.0[self.0.len() - 1].forecast.root.columns());
+        let mut covariance = Block::identity(last.columns());
         for (k, stage) in self.0.iter().enumerate().rev() {
             let root = stage.analysis_root();
             let (weighted, mut variances) = (product(root.view(), covariance.view()), vec![0.0; root.rows()]);
             for (a, b) in weighted.each_column().zip(root.each_column()) {
                 variances.iter_mut().zip(a.iter().zip(b)).for_each(|(variance, (a, b))| *variance += a * b);
             }
-            std[k] = variances.into_iter().map(|variance| variance.max(0.0).sqrt()).collect();
+            std.column_mut(k)
+                .iter_mut()
+                .zip(variances)
+                .for_each(|(std, variance)| *std = variance.max(0.0).sqrt());
             let Some(carried) = k.checked_sub(1).map(|before| self.0[before].forecast.root.columns()) else {
                 break;
             };
@@ -150,6 +155,6 @@ impl Factorisation {
             covariance = Block::identity(carried);
             multiply_add(covariance.view_mut(), -1.0, product(top, taken.view()).view(), top.transpose());
         }
-        std
+        Posterior { std, root: last }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Every vector that conjugate gradients forms there is `Gᵀ a`, plus a multiple of the gradient
 //! after the first outer loop. So it is enough to keep `a`, and `K a` with `K = G Gᵀ` for the inner
-//! products. Such vectors are short, and all the residuals can be kept orthogonal.
+//! products. Such vectors are short, and many residuals can be kept orthogonal.
 
 use crate::error::Result;
 use crate::linalg::cg::{ConjugateGradients, Iterate};
@@ -10,9 +10,6 @@ use crate::linalg::scratch;
 use crate::linalg::vector::{self, Vector};
 use crate::method::variational::linearised::Linearised;
 use crate::method::variational::outer::{Limits, Step};
-
-/// The most numbers to spend on old residuals.
-const ROOM: usize = 1 << 24;
 
 /// The control `Eᵀ weights`, where `E` is `G` with the gradient as a last row.
 #[derive(Clone)]
@@ -86,7 +83,9 @@ pub fn solve(window: &Linearised, limits: Limits) -> Result<Step> {
     vector::scale(&mut right_side.image, -1.0);
     // Where `E` has dependent rows, a norm is the root of a sum that cancels, and has half its
     // digits. The next outer loop gains as many again.
-    let (floor, remembered) = (1e-7 * right_side.norm(), (ROOM / right_side.stored()).min(200));
+    // Orthogonalising against old residuals may cost a small part of a product.
+    let (floor, remembered) =
+        (1e-7 * right_side.norm(), (2 * window.size() * window.times() / right_side.stored()).min(200));
     let mut iterations = 0;
     let mut converged = |iterate: Iterate<Dual>| {
         iterations += 1;

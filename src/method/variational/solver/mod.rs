@@ -11,10 +11,12 @@ mod state;
 use super::cost::{Cost, Errors};
 use super::linearised::Linearised;
 use super::outer::{Limits, Step};
+use super::posterior;
 use super::preconditioner::{self, Preconditioner};
 use crate::error::{Result, bail};
 use crate::formats::settings::Table;
-use crate::linalg::{memory, vector};
+use crate::linalg::cg::Stop;
+use crate::linalg::{Block, memory, vector};
 use crate::method::Problem;
 use blocks::Approximation;
 use direct::Factorisation;
@@ -44,14 +46,22 @@ pub struct Setting<'a> {
     /// Model steps in a window.
     pub steps: usize,
     pub limits: Limits,
-    /// Whether a fixed network gives the same Hessian in every cycle.
-    pub repeats: bool,
+    /// Whether the background covariance is the same in every cycle.
+    pub is_fixed: bool,
 }
 
 impl Setting<'_> {
+    /// Whether a fixed network gives the same Hessian in every cycle.
+    pub fn repeats(self) -> bool {
+        self.is_fixed && (self.problem.model.is_linear() || self.steps == 0)
+    }
+
     /// An error finishes the sentence "it needs the inverse of ...".
     fn require_invertible(self) -> Result<()> {
         match self.errors.model.map(|error| error.require_invertible()) {
+            _ if !self.is_fixed => {
+                bail!(Invalid, "the background covariance, which changes from cycle to cycle")
+            }
             _ if self.steps == 0 => {}
             None => bail!(Invalid, "the model error covariance, which is zero"),
             Some(Err(cause)) => bail!(Invalid, "the model error covariance, which {cause}"),
@@ -86,7 +96,7 @@ impl Solver {
             {
                 ("direct", "the state is so small that the exact solution is the cheapest")
             } else if forcing()?.kind != preconditioner::Kind::None {
-                ("forcing", "the model is linear, so eigenpairs from one cycle serve the next")
+                ("forcing", "the problem is linear, so eigenpairs from one cycle serve the next")
             } else {
                 (
                     "forcing or dual",
@@ -207,6 +217,19 @@ impl Work<'_> {
                 (solver.name().into(), diagnostics.solver_seconds + seconds)
         });
         step
+    }
+
+    /// Solves roughly for other data, and learns nothing from it.
+    pub fn solve_again(&self, window: &Linearised) -> Result<Step> {
+        let right_side = Block::column_of(window.gradient.iter().map(|g| -g).collect());
+        let solution = posterior::solve(
+            window,
+            self.preconditioner.inverse(),
+            right_side,
+            self.limits.max_iterations,
+            0.1,
+        )?;
+        Ok(Step { increment: solution.into_values(), stop: Stop::Converged })
     }
 
     pub fn factorise(&mut self, window: &Linearised) -> Result<&Factorisation> {
