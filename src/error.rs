@@ -21,22 +21,28 @@ pub enum Kind {
     Cancelled,
 }
 
+/// What went wrong, in words for the person who runs the system.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
-    pub kind: Kind,
+    pub(crate) kind: Kind,
     message: String,
 }
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
-    pub fn new(kind: Kind, message: impl Display) -> Self {
+    /// A model cannot be built, or cannot go on. In a cycle, this fails the cycle.
+    pub fn model(message: impl Display) -> Self {
+        Self::new(Kind::Conflict, message)
+    }
+
+    pub(crate) fn new(kind: Kind, message: impl Display) -> Self {
         Self { kind, message: message.to_string() }
     }
 
     /// Says where the error happened: a file, a line, a key or a cycle.
-    pub fn at(self, place: impl Display) -> Self {
+    pub(crate) fn at(self, place: impl Display) -> Self {
         Self::new(self.kind, format_args!("{place}: {}", self.message))
     }
 }

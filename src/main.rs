@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    varcast::main()
+    varcast::Program::new().main()
 }

@@ -20,9 +20,6 @@ pub struct Compare {
     #[command(flatten)]
     system: SystemFile,
 
-    #[command(flatten)]
-    files: Files,
-
     /// Keys of `method` to try, such as "solver=saddle preconditioner.kind=none"; may be repeated
     /// [default: the file's `compare` table, or else every solver that fits]
     #[arg(long, value_name = "KEY=VALUE ...")]
@@ -43,6 +40,9 @@ pub struct Compare {
     /// Print JSON, with every seed and every iteration
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    files: Files,
 }
 
 #[derive(Serialize)]
@@ -55,6 +55,9 @@ struct Case {
 impl Compare {
     pub fn run(self) -> Result<()> {
         let base = self.system.load()?;
+        if self.files.dry_run {
+            return self.files.open(base.files.clone(), true)?.show();
+        }
         let observations = match self.files.is_empty() {
             true => None,
             false => {

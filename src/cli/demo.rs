@@ -100,7 +100,7 @@ async fn feed(mut client: Client, live: bool) -> Result<()> {
             last(client.read_forecast(v1::ReadForecastRequest { lead, ..Default::default() }).await?)
                 .await?
                 .chunk;
-        last(client.push_observations(push::batches("", reports)).await?).await?;
+        last(client.push_observations(tokio_stream::once(push::request("", reports))).await?).await?;
         client
             .advance(v1::AdvanceRequest {
                 target: Some(v1::advance_request::Target::LastCycle(cycle)),

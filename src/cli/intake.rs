@@ -1,27 +1,36 @@
-//! What `push` and `run` share: reading observation files, and reporting what became of each row.
+//! What `push`, `run` and `fit` share: reading observation files, and reporting what became of each row.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::Args;
 
 use super::terminal;
 use crate::daemon::Tally;
-use crate::error::{Error, Kind, Result, bail, error};
-use crate::formats::observations::{self, Report};
+use crate::error::{Context, Error, Kind, Result, bail, error};
+use crate::formats::layout::Layout;
+use crate::formats::observations::{self, Reading, Report};
 use crate::observation::{Identity, Observation};
 use crate::store::Fate;
 use crate::system::System;
 
 #[derive(Args)]
 pub struct Files {
-    /// Observation files: CSV with time, value, sigma and a place
+    /// Observation files: tables, DART obs_seq or NetCDF; - is standard input
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
 
     /// The longest run of empty windows to cross on the way to the latest row [default: 200]
     #[arg(long, value_name = "N")]
     pub max_empty_windows: Option<u32>,
+
+    /// Show how the files are understood, and do nothing else
+    #[arg(long)]
+    pub dry_run: bool,
+
+    #[command(flatten)]
+    pub layout: Layout,
 }
 
 /// Rows in a batch. With the longest valid names, a batch is still well under the request limit.
@@ -30,16 +39,23 @@ pub const BATCH: usize = 5000;
 /// Refusals that are printed; the rest are only counted.
 const SHOWN: u64 = 1000;
 
-/// The account of the rows so far.
-pub struct Intake<'a> {
-    files: &'a Files,
-    /// For each row, its file and its line.
-    origins: Vec<(usize, u64)>,
-    judged: usize,
-    /// Accepted, corrected, duplicate, missing, late and refused.
-    counts: [u64; 6],
-    /// For each cycle that has rows, the first of them.
-    windows: BTreeMap<u64, usize>,
+/// A file and a line.
+#[derive(Clone)]
+pub struct Origin(Arc<str>, u64);
+
+impl std::fmt::Display for Origin {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{} line {}", self.0, self.1)
+    }
+}
+
+/// Files that can be read more than once.
+pub struct Sources {
+    files: Vec<(Arc<str>, PathBuf)>,
+    /// Copies of those that are pipes.
+    _copies: Vec<tempfile::TempPath>,
+    layout: Layout,
+    needs_sigma: bool,
 }
 
 /// The observations that stand in each cycle.
@@ -50,11 +66,44 @@ impl Files {
         self.files.is_empty()
     }
 
+    /// `defaults` are the system's; the flags outrank them.
+    pub fn open(&self, defaults: Layout, needs_sigma: bool) -> Result<Sources> {
+        self.layout.check()?;
+        let (mut files, mut copies) = (Vec::new(), Vec::new());
+        for path in &self.files {
+            let is_input = path == Path::new("-");
+            let name: Arc<str> =
+                if is_input { "standard input".into() } else { path.to_string_lossy().into() };
+            if !is_input && std::fs::metadata(path).at(&name)?.is_file() {
+                files.push((name, path.clone()));
+                continue;
+            }
+            let mut pipe: Box<dyn std::io::Read> = if is_input {
+                Box::new(std::io::stdin())
+            } else {
+                Box::new(std::fs::File::open(path).at(&name)?)
+            };
+            let mut copy = tempfile::NamedTempFile::new()?;
+            std::io::copy(&mut pipe, &mut copy).at(&name)?;
+            files.push((name, copy.path().into()));
+            copies.push(copy.into_temp_path());
+        }
+        Ok(Sources { files, _copies: copies, layout: self.layout.clone().or(defaults), needs_sigma })
+    }
+
+    pub fn intake(&self) -> Intake {
+        Intake {
+            max_empty_windows: self.max_empty_windows.unwrap_or(200).into(),
+            judged: 0,
+            counts: [0; 6],
+            windows: BTreeMap::new(),
+        }
+    }
+
     /// Reads the files, and judges their rows as a daemon would.
-    pub fn admit(&self, system: &System) -> Result<(Intake<'_>, Windows)> {
-        let (mut intake, reports) = self.read()?;
-        let (mut windows, mut reports) = (Windows::new(), reports.into_iter());
-        while reports.len() > 0 {
+    pub fn admit(&self, system: &System) -> Result<(Intake, Windows)> {
+        let (mut intake, mut windows, mut judged) = (self.intake(), Windows::new(), Vec::new());
+        self.open(system.files.clone(), true)?.batches(true, &mut |origins, reports| {
             let mut store = |new: Observation| match windows
                 .entry(system.schedule.cycle_of(new.step))
                 .or_default()
@@ -64,45 +113,145 @@ impl Files {
                 Some(old) if old == new => Fate::Duplicate,
                 Some(_) => Fate::Corrected,
             };
-            intake.record(&Tally::of(system, reports.by_ref().take(BATCH).map(Ok), |valid| {
-                Ok(valid.into_iter().map(&mut store).collect())
-            })?);
-        }
+            judged.push((
+                origins,
+                Tally::of(system, reports.into_iter().map(Ok), |valid| {
+                    Ok(valid.into_iter().map(&mut store).collect())
+                })?,
+            ));
+            Ok(())
+        })?;
+        judged.iter().for_each(|(origins, tally)| intake.record(origins, tally));
         intake.summarise();
         Ok((intake, windows))
     }
-
-    /// Reads every file to its end, so that a row that cannot be parsed stops everything.
-    pub fn read(&self) -> Result<(Intake<'_>, Vec<Report>)> {
-        let (mut origins, mut reports) = (Vec::new(), Vec::new());
-        for (file, path) in self.files.iter().enumerate() {
-            for (line, report) in observations::read(path)? {
-                origins.push((file, line));
-                reports.push(report);
-            }
-        }
-        Ok((Intake { files: self, origins, judged: 0, counts: [0; 6], windows: BTreeMap::new() }, reports))
-    }
 }
 
-impl Intake<'_> {
-    fn origin(&self, row: usize) -> String {
-        self.origins.get(row).map_or_else(String::new, |&(file, line)| {
-            format!("{} line {line}", self.files.files[file].display())
+impl Sources {
+    fn read_each(
+        &self,
+        take: &mut dyn FnMut(Origin, Report) -> Result<()>,
+        done: &mut dyn FnMut(&str, Reading) -> Result<()>,
+    ) -> Result<()> {
+        self.files.iter().try_for_each(|(name, path)| {
+            done(
+                name,
+                observations::read(path, name, &self.layout, self.needs_sigma, &mut |line, report| {
+                    take(Origin(name.clone(), line), report)
+                })?,
+            )
         })
     }
 
-    /// Takes in the answer to the next batch.
-    pub fn record(&mut self, tally: &Tally) {
+    /// Returns the number of reports. `warns` is for the first of several passes.
+    pub fn read(&self, warns: bool, take: &mut dyn FnMut(Origin, Report) -> Result<()>) -> Result<u64> {
+        let mut total = 0;
+        self.read_each(take, &mut |_, reading| {
+            total += reading.reports;
+            warns.then(|| warn(&reading));
+            Ok(())
+        })?;
+        Ok(total)
+    }
+
+    /// There is always a last batch, if only an empty one.
+    pub fn batches(
+        &self,
+        warns: bool,
+        take: &mut dyn FnMut(Vec<Origin>, Vec<Report>) -> Result<()>,
+    ) -> Result<()> {
+        let (mut origins, mut reports) = (Vec::new(), Vec::new());
+        self.read(warns, &mut |origin, report| {
+            if reports.len() == BATCH {
+                take(std::mem::take(&mut origins), std::mem::take(&mut reports))?;
+            }
+            origins.push(origin);
+            reports.push(report);
+            Ok(())
+        })?;
+        take(origins, reports)
+    }
+
+    /// Prints how each file is understood, and its first reports.
+    pub fn show(&self) -> Result<()> {
+        let seen = std::cell::RefCell::new((Vec::new(), 0u64, None));
+        let mut take = |origin: Origin, Report { time, variable, place, source, value, sigma }: Report| {
+            let (rows, missing, span) = &mut *seen.borrow_mut();
+            *missing += u64::from(value.is_nan());
+            *span = Some(span.map_or((time, time), |(first, last)| (time.min(first), time.max(last))));
+            let coordinates = [
+                ("index", place.index.map(|index| index as f64)),
+                ("x", place.x),
+                ("y", place.y),
+                ("lat", place.lat),
+                ("lon", place.lon),
+            ];
+            let at = || {
+                coordinates
+                    .iter()
+                    .filter_map(|(axis, value)| Some(format!("{axis}={}", (*value)?)))
+                    .collect::<Vec<_>>()
+                    .join(",")
+            };
+            rows.extend((rows.len() < 12).then(|| {
+                vec![
+                    origin.1.to_string(),
+                    time.to_string(),
+                    variable,
+                    place.station,
+                    at(),
+                    source,
+                    value.to_string(),
+                    sigma.to_string(),
+                ]
+            }));
+            Ok(())
+        };
+        self.read_each(&mut take, &mut |name, reading| {
+            let (rows, missing, span) = seen.take();
+            let span = span.map(|(first, last)| format!(", from {first} to {last}")).unwrap_or_default();
+            terminal::print(format_args!(
+                "{name}: {}\n{} observations, {missing} of them missing{span}. The first:\n",
+                reading.description, reading.reports
+            ))?;
+            terminal::print_table(
+                &["line", "time", "variable", "station", "place", "source", "value", "sigma"],
+                &rows,
+            )?;
+            warn(&reading);
+            Ok(())
+        })
+    }
+}
+
+fn warn(reading: &Reading) {
+    reading.warnings.iter().for_each(|warning| terminal::note(format_args!("warning: {warning}")));
+    if let (count, Some(first)) = &reading.skipped {
+        terminal::note(format_args!(
+            "warning: {count} rows could not be parsed and were skipped; the first is {first}"
+        ));
+    }
+}
+
+/// The account of the rows so far.
+pub struct Intake {
+    pub max_empty_windows: u64,
+    pub judged: u64,
+    /// Accepted, corrected, duplicate, missing, late and refused.
+    counts: [u64; 6],
+    /// For each cycle that has rows, the first of them.
+    windows: BTreeMap<u64, Origin>,
+}
+
+impl Intake {
+    /// Takes in the answer to a batch.
+    pub fn record(&mut self, origins: &[Origin], tally: &Tally) {
+        let origin = |position: i32| origins.get(position as usize).cloned().unwrap_or(Origin("".into(), 0));
         for refusal in tally.refusals.iter().take(SHOWN.saturating_sub(self.counts[5]) as usize) {
-            terminal::note(format_args!(
-                "refused: {}: {}",
-                self.origin(self.judged + refusal.position as usize),
-                refusal.reason
-            ));
+            terminal::note(format_args!("refused: {}: {}", origin(refusal.position), refusal.reason));
         }
         for window in &tally.windows {
-            self.windows.entry(window.cycle as u64).or_insert(self.judged + window.position as usize);
+            self.windows.entry(window.cycle as u64).or_insert_with(|| origin(window.position));
         }
         let counts = [
             tally.accepted_count,
@@ -113,11 +262,7 @@ impl Intake<'_> {
             tally.refused_count,
         ];
         self.counts.iter_mut().zip(counts).for_each(|(total, count)| *total += count as u64);
-        self.judged += (counts.iter().sum::<i32>() - tally.corrected_count) as usize;
-    }
-
-    pub fn judged(&self) -> usize {
-        self.judged
+        self.judged += origins.len() as u64;
     }
 
     pub fn summarise(&self) {
@@ -134,22 +279,17 @@ impl Intake<'_> {
         self.windows.keys().next_back().copied()
     }
 
-    pub fn max_empty_windows(&self) -> u64 {
-        self.files.max_empty_windows.unwrap_or(200).into()
-    }
-
     /// Adds the row after the gap to an error about a run of empty windows. `closed` windows were.
     pub fn blame(&self, cause: Error, closed: u64) -> Error {
         let mut next = closed;
         let after_gap = self
             .windows
             .range(closed..)
-            .find(|&(&cycle, _)| cycle - std::mem::replace(&mut next, cycle + 1) > self.max_empty_windows());
+            .find(|&(&cycle, _)| cycle - std::mem::replace(&mut next, cycle + 1) > self.max_empty_windows);
         match after_gap.filter(|_| cause.kind == Kind::OutOfRange) {
-            Some((_, &row)) => error!(
+            Some((_, origin)) => error!(
                 OutOfRange,
-                "{}: this row's time is probably wrong: {cause}; correct it, or raise --max-empty-windows",
-                self.origin(row)
+                "{origin}: this row's time is probably wrong: {cause}; correct it, or raise --max-empty-windows"
             ),
             None => cause,
         }

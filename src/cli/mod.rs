@@ -5,6 +5,7 @@ mod check;
 mod client;
 mod compare;
 mod demo;
+mod fit;
 mod intake;
 mod push;
 mod query;
@@ -34,6 +35,7 @@ struct Arguments {
 }
 
 #[derive(Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is one, once")]
 enum Command {
     /// Stream simulated Lorenz-96 observations through a daemon, and show the errors
     Demo(demo::Demo),
@@ -53,6 +55,8 @@ enum Command {
     Run(run::Run),
     /// Load a system file, and test its adjoints and linearisations
     Check(check::Check),
+    /// Learn a system from a history of measurements
+    Fit(fit::Fit),
     /// Cycle a system on a simulated truth, and report its errors and spread
     Twin(twin::Twin),
     /// Solve one window with several settings, and tabulate and plot the costs
@@ -114,6 +118,7 @@ fn dispatch(Arguments { command, logging }: Arguments) -> Result<()> {
         Command::Run(run) => on_compute_pool(|| run.run()),
         Command::Cache(cache) => block_on(cache.run()),
         Command::Check(check) => check.run(),
+        Command::Fit(fit) => on_compute_pool(|| fit.run()),
         Command::Twin(twin) => on_compute_pool(|| twin.run()),
         Command::Compare(compare) => on_compute_pool(|| compare.run()),
     }

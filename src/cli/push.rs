@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use clap::Args;
 use jiff::Timestamp;
+use tokio_stream::wrappers::ReceiverStream;
 
 use super::client::{Client, Target};
-use super::intake::{BATCH, Files};
+use super::intake::Files;
 use super::terminal;
-use crate::error::{Context, Kind, Result, bail, error};
+use crate::error::{Context, Kind, Result, error};
+use crate::formats::layout::Layout;
 use crate::formats::observations::Report;
 use crate::formats::time;
 use crate::remote::v1::advance_request;
@@ -20,63 +22,81 @@ pub struct Push {
     #[command(flatten)]
     target: Target,
 
-    #[command(flatten)]
-    files: Files,
-
     /// Then close every window up to the latest row's, and wait for the analyses
     #[arg(long)]
     advance: bool,
+
+    #[command(flatten)]
+    files: Files,
 }
 
-/// The reports as a stream of requests. There is always one, so that the system's name is checked.
-pub fn batches(
-    system: &str,
-    reports: Vec<Report>,
-) -> impl tokio_stream::Stream<Item = v1::PushObservationsRequest> + use<> {
-    let (system, count, mut reports) =
-        (system.to_string(), reports.len().div_ceil(BATCH).max(1), reports.into_iter());
-    tokio_stream::iter((0..count).map(move |_| v1::PushObservationsRequest {
-        system: system.clone(),
-        observations: reports.by_ref().take(BATCH).map(Wire::wire).collect(),
-    }))
+pub fn request(system: &str, reports: Vec<Report>) -> v1::PushObservationsRequest {
+    v1::PushObservationsRequest {
+        system: system.into(),
+        observations: reports.into_iter().map(Wire::wire).collect(),
+    }
 }
 
 impl Push {
     pub async fn run(self) -> Result<()> {
-        let (mut intake, reports) = self.files.read()?;
-        let (mut client, total) = (self.target.connect().await?, reports.len());
-        let bar = terminal::progress(total as u64, "observations");
-        let mut answers = client.push_observations(batches(&self.target.system, reports)).await?.into_inner();
+        let described = async {
+            let mut client = self.target.connect().await?;
+            let system = client
+                .get_system(v1::GetSystemRequest { name: self.target.system.clone() })
+                .await?
+                .into_inner();
+            let layout = Layout::from_table(&system.file_layout.parse().unwrap_or_default())
+                .at("the system's `files` table")?;
+            Ok::<_, crate::error::Error>((client, layout, system.closed_window_count as u64))
+        };
+        let described = described.await;
+        if self.files.dry_run {
+            let defaults = described.map(|(_, layout, _)| layout).inspect_err(|cause| {
+                terminal::note(format_args!("note: without the system's `files` table, since {cause}"))
+            });
+            return self.files.open(defaults.unwrap_or_default(), true)?.show();
+        }
+        let (mut client, defaults, closed) = described?;
+        // The files are read twice, so that nothing is sent if any row cannot be parsed.
+        let (sources, mut intake) = (self.files.open(defaults, true)?, self.files.intake());
+        let total = sources.read(true, &mut |_, _| Ok(()))?;
+        let ((batches, to_send), (sent, origins)) =
+            (tokio::sync::mpsc::channel(2), std::sync::mpsc::channel());
+        let (bar, system) = (terminal::progress(total, "observations"), self.target.system.clone());
+        let reader = tokio::task::spawn_blocking(move || {
+            let ended = || error!(Io, "the call ended");
+            sources.batches(false, &mut |lines, reports| {
+                sent.send(lines)
+                    .ok()
+                    .and(batches.blocking_send(request(&system, reports)).ok())
+                    .ok_or_else(ended)
+            })
+        });
+        let mut answers = client.push_observations(ReceiverStream::new(to_send)).await?.into_inner();
         loop {
-            let judged = intake.judged();
-            let unfinished =
-                format_args!("{judged} of {total} rows were acknowledged, and it is safe to push all again")
-                    .to_string();
+            let unfinished = format!(
+                "{} of {total} rows were acknowledged, and it is safe to push all again",
+                intake.judged
+            );
             match answers.message().await.map_err(crate::error::Error::from) {
-                Ok(Some(tally)) => intake.record(&tally),
-                Ok(None) if judged == total => break,
-                Ok(None) => bail!(Io, "{unfinished}: the daemon ended the call"),
+                Ok(Some(tally)) => intake.record(&origins.try_recv().unwrap_or_default(), &tally),
+                Ok(None) => break reader.await.unwrap_or(Ok(())).at(unfinished)?,
                 Err(cause) if cause.kind == Kind::Io => return Err(cause).at(unfinished),
                 Err(cause) => return Err(cause),
             }
-            bar.set_position(intake.judged() as u64);
+            bar.set_position(intake.judged);
         }
         drop(bar);
         intake.summarise();
         if let Some(cycle) = intake.last_cycle().filter(|_| self.advance) {
             let (target, limit) =
-                (advance_request::Target::LastCycle(cycle as i64), Some(intake.max_empty_windows() as i64));
+                (advance_request::Target::LastCycle(cycle as i64), Some(intake.max_empty_windows as i64));
             let request = v1::AdvanceRequest {
                 system: self.target.system,
                 target: Some(target),
                 max_empty_windows: limit,
             };
-            let closed = client
-                .get_system(v1::GetSystemRequest { name: request.system.clone() })
-                .await?
-                .into_inner()
-                .closed_window_count;
-            advance(client, request).await.map_err(|cause| intake.blame(cause, closed as u64))?;
+            advance(client, request).await.map_err(|cause| intake.blame(cause, closed))?;
         }
         intake.verdict()
     }

@@ -1,5 +1,7 @@
 //! `varcast analysis` and `varcast forecast`.
 
+use std::path::PathBuf;
+
 use clap::Args;
 use jiff::Timestamp;
 use tonic::Streaming;
@@ -7,7 +9,7 @@ use tonic::Streaming;
 use super::client::Target;
 use crate::cycle::Products;
 use crate::error::{Result, error};
-use crate::formats::states::{StateWriter, Threshold};
+use crate::formats::states::{Format, StateWriter, Threshold};
 use crate::formats::time::{self, Period};
 use crate::remote::v1::read_analysis_request::Steps;
 use crate::remote::{Wire, timestamp, v1};
@@ -61,6 +63,18 @@ impl Wire for Selection {
 }
 
 #[derive(Args)]
+#[command(next_help_heading = "Output")]
+struct Output {
+    /// Write to this file, and not to standard output
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+
+    /// [default: netcdf for a file named *.nc, else csv]
+    #[arg(long)]
+    format: Option<Format>,
+}
+
+#[derive(Args)]
 pub struct Analysis {
     #[command(flatten)]
     target: Target,
@@ -82,6 +96,9 @@ pub struct Analysis {
     to: Option<Timestamp>,
 
     #[command(flatten)]
+    output: Output,
+
+    #[command(flatten)]
     selection: Selection,
 }
 
@@ -96,7 +113,7 @@ impl Analysis {
             steps,
             selection: Some(self.selection.wire()),
         };
-        print(client.read_analysis(request).await?.into_inner(), |response| response.chunk).await
+        print(client.read_analysis(request).await?.into_inner(), |response| response.chunk, self.output).await
     }
 }
 
@@ -148,6 +165,9 @@ pub struct Forecast {
     products: ProductFlags,
 
     #[command(flatten)]
+    output: Output,
+
+    #[command(flatten)]
     selection: Selection,
 }
 
@@ -160,18 +180,30 @@ impl Forecast {
             selection: Some(self.selection.wire()),
             ..Products::from(self.products).wire()
         };
-        print(client.read_forecast(request).await?.into_inner(), |response| response.chunk).await
+        print(client.read_forecast(request).await?.into_inner(), |response| response.chunk, self.output).await
     }
 }
 
-async fn print<T>(mut responses: Streaming<T>, chunk_of: fn(T) -> Option<v1::StateChunk>) -> Result<()> {
-    let mut writer = StateWriter::new(std::io::stdout());
-    while let Some(response) = responses.message().await? {
+async fn print<T>(
+    mut responses: Streaming<T>,
+    chunk_of: fn(T) -> Option<v1::StateChunk>,
+    output: Output,
+) -> Result<()> {
+    // A refusal comes first, and must not cost the user an existing file.
+    let mut next = responses.message().await?;
+    let is_netcdf =
+        output.out.as_ref().is_some_and(|path| path.extension().is_some_and(|extension| extension == "nc"));
+    let mut writer = StateWriter::create(
+        output.out.as_deref(),
+        output.format.unwrap_or(if is_netcdf { Format::Netcdf } else { Format::Csv }),
+    )?;
+    while let Some(response) = next {
         let mut chunk = chunk_of(response).unwrap_or_default();
         let (time, mean, std) =
             (timestamp(chunk.time)?, std::mem::take(&mut chunk.mean), std::mem::take(&mut chunk.std));
         let columns = chunk.take_columns();
         writer.write(time, &chunk.into(), &mean, &std, &columns)?;
+        next = responses.message().await?;
     }
     writer.finish()
 }

@@ -1,6 +1,5 @@
 //! `varcast run`: the daemon's cycles, from files to files.
 
-use std::fs::File;
 use std::path::PathBuf;
 
 use clap::Args;
@@ -11,7 +10,7 @@ use super::{SystemFile, terminal};
 use crate::cycle::{Lead, Products, Tracker, refuse_long_gap};
 use crate::daemon::settings;
 use crate::error::{Context, Result};
-use crate::formats::states::{Column, StateWriter};
+use crate::formats::states::{Column, Format, StateWriter};
 use crate::formats::time::Period;
 use crate::method::cache::{Cache, InMemory};
 use crate::method::{Diagnostics, Estimate};
@@ -23,9 +22,6 @@ pub struct Run {
     #[command(flatten)]
     system: SystemFile,
 
-    #[command(flatten)]
-    files: Files,
-
     /// Where to write analysis.csv, cycles.csv and forecast.csv
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
@@ -33,6 +29,10 @@ pub struct Run {
     /// Also forecast this far from the last analysis, such as 6h
     #[arg(long, value_name = "SPAN")]
     lead: Option<Period>,
+
+    /// The form of the analyses and the forecast
+    #[arg(long, default_value = "csv")]
+    format: Format,
 
     /// Keep eigenpairs and projections in this directory, and start from those of earlier runs
     #[arg(long, value_name = "DIR")]
@@ -44,16 +44,22 @@ pub struct Run {
 
     #[command(flatten)]
     products: ProductFlags,
+
+    #[command(flatten)]
+    files: Files,
 }
 
 impl Run {
     pub fn run(self) -> Result<()> {
         let (system, products) = (self.system.load()?, Products::from(self.products));
         let members = products.members_needed()?;
+        if self.files.dry_run {
+            return self.files.open(system.files.clone(), true)?.show();
+        }
         let (intake, mut windows) = self.files.admit(&system)?;
         let cycles = intake.last_cycle().map_or(0, |last| last + 1);
         let next_observed = |cycle| Ok(windows.range(cycle..).next().map(|(&cycle, _)| cycle));
-        refuse_long_gap(0, cycles, intake.max_empty_windows(), next_observed)
+        refuse_long_gap(0, cycles, intake.max_empty_windows, next_observed)
             .map_err(|cause| intake.blame(cause, 0))?;
         if let Some(lead) = self.lead {
             system.schedule.lead_steps(cycles * system.schedule.window, Lead::Period(lead)).at("--lead")?;
@@ -71,18 +77,22 @@ impl Run {
         };
 
         std::fs::create_dir_all(&self.out).at(self.out.display())?;
-        let create = |name: &str| File::create(self.out.join(name)).at(self.out.join(name).display());
+        let path = |name: &str| {
+            self.out.join(name).with_extension(if self.format == Format::Netcdf { "nc" } else { "csv" })
+        };
         // A forecast from an earlier run would pass for this one's.
-        let _none_is_fine = std::fs::remove_file(self.out.join("forecast.csv"));
+        let _none_is_fine = std::fs::remove_file(path("forecast"));
         let elements: Vec<usize> = (0..system.problem.size()).collect();
         let labels = system.problem.grid.labels(&elements);
-        let write = |writer: &mut StateWriter<File>, estimate: &Estimate, columns: &[Column]| {
+        let write = |writer: &mut StateWriter, estimate: &Estimate, columns: &[Column]| {
             writer
                 .write(system.schedule.time(estimate.step)?, &labels, &estimate.mean, &estimate.std, columns)
                 .at(self.out.display())
         };
-        let (mut analyses, mut log) =
-            (StateWriter::new(create("analysis.csv")?), csv::Writer::from_writer(create("cycles.csv")?));
+        let (mut analyses, mut log) = (
+            StateWriter::create(Some(&path("analysis")), self.format)?,
+            csv::Writer::from_path(self.out.join("cycles.csv")).at(self.out.display())?,
+        );
         log.write_record(
             ["cycle", "time"].into_iter().chain(columns(&Diagnostics::default()).map(|column| column.0)),
         )?;
@@ -102,8 +112,10 @@ impl Run {
         }
         analyses.finish().and(log.flush().map_err(Into::into)).at(self.out.display())?;
         if let Some(lead) = self.lead {
-            let (mut forecast, mut tracker) =
-                (StateWriter::new(create("forecast.csv")?), Tracker::new(&products, &elements));
+            let (mut forecast, mut tracker) = (
+                StateWriter::create(Some(&path("forecast")), self.format)?,
+                Tracker::new(&products, &elements),
+            );
             system
                 .forecast(cycles, &checkpoint, Lead::Period(lead), members, &mut |estimate, members| {
                     write(&mut forecast, &estimate, &tracker.columns(members))

@@ -85,6 +85,8 @@ pub fn print_table(header: &[&str], rows: &[Vec<String>]) -> Result<()> {
     let header: Vec<String> = header.iter().map(|&name| name.into()).collect();
     for row in [&header].into_iter().chain(rows) {
         let pad = |(column, cell): (usize, &String)| {
+            // A name must not be able to move the cursor or start a line.
+            let cell = cell.replace(char::is_control, "\u{fffd}");
             let width =
                 rows.iter().chain([&header]).map(|row| row[column].chars().count()).max().unwrap_or(0);
             let numeric = rows.iter().all(|row| row[column] == "-" || row[column].parse::<f64>().is_ok());

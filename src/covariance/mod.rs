@@ -6,6 +6,7 @@ mod factor;
 pub mod flow;
 mod stationary;
 mod torus;
+mod zonal;
 
 use std::ops::Deref;
 use std::sync::OnceLock;
@@ -218,6 +219,12 @@ pub fn localisation(grid: &Grid, radius: Option<f64>) -> Result<Covariance> {
     if let Some(lattice) = grid.as_lattice() {
         return circulant::Circulant::embedding(lattice, vec![1.0; lattice.cells()], &taper)
             .map(Covariance::new);
+    }
+    if let Some(zonal) = grid
+        .as_globe()
+        .map_or(Ok(None), |globe| zonal::Zonal::new(globe, &vec![1.0; globe.cells.len()], &taper))?
+    {
+        return Ok(Covariance::new(zonal));
     }
     factor::Factor::require_room(grid.size())?;
     let entry = |i: usize, j: usize| taper(grid.metric().chord(grid.position(i), grid.position(j)));

@@ -3,6 +3,7 @@
 use super::Covariance;
 use super::circulant::Circulant;
 use super::factor::Factor;
+use super::zonal::Zonal;
 use crate::error::{Context, Result};
 use crate::formats::settings::Table;
 use crate::grid::Grid;
@@ -16,6 +17,11 @@ pub fn read(table: &Table, grid: &Grid, correlation: fn(f64) -> f64) -> Result<C
         return Ok(Covariance::new(
             Circulant::embedding(lattice, sigma, &correlation).at(table.name("length"))?,
         ));
+    }
+    if let Some(zonal) =
+        grid.as_globe().map_or(Ok(None), |globe| Zonal::new(globe, &sigma, &correlation)).at(table.path())?
+    {
+        return Ok(Covariance::new(zonal));
     }
     grid.require_coordinates("a correlation length")
         .and_then(|()| Factor::require_room(grid.size()))
@@ -72,7 +78,22 @@ mod tests {
     fn each_correlation_has_its_formula_on_every_grid() {
         let straight = |a: [f64; 2], b: [f64; 2]| (a[0] - b[0]).hypot(a[1] - b[1]);
         let chord = |a: [f64; 2], b: [f64; 2]| 6.5 / PI * (PI * (a[0] - b[0]) / 6.5).sin().abs();
-        let grids: [(_, &dyn Fn(_, _) -> f64); 5] = [
+        let haversine = |degrees: f64| (degrees.to_radians() / 2.0).sin().powi(2);
+        let through_earth = |a: [f64; 2], b: [f64; 2]| {
+            2.0 * 6371.0
+                * (haversine(a[0] - b[0])
+                    + a[0].to_radians().cos() * b[0].to_radians().cos() * haversine(a[1] - b[1]))
+                .sqrt()
+        };
+        let grids: [(_, &dyn Fn(_, _) -> f64); 7] = [
+            (
+                from_toml("kind = 'latlon'\nlat = [-90, 90]\nlon = [0, 300]\nspacing = [45, 60]"),
+                &through_earth,
+            ),
+            (
+                from_toml("kind = 'latlon'\nlat = [50.02, 50]\nlon = [359.98, 0.02]\nspacing = 0.01"),
+                &through_earth,
+            ),
             (from_toml("kind = 'ring'\nsize = 13\nspacing = 0.5"), &chord),
             (from_toml("kind = 'line'\nsize = 1"), &straight),
             (from_toml("kind = 'line'\nsize = 17\nvariables = ['a', 'b']"), &straight),
@@ -89,6 +110,7 @@ mod tests {
             for ((kind, formula), length) in
                 kinds.into_iter().flat_map(|kind| [0.3, 2.0, 25.0].map(|length| (kind, length)))
             {
+                let length = if grid.size() == 30 { 1000.0 * length } else { length };
                 let text = format!("kind = '{kind}'\nsigma = 3\nlength = {length}");
                 let matrix = to_matrix(&*settings::with(&text, |table| read(table, &grid)).unwrap().unwrap());
                 for (i, j) in (0..grid.size()).flat_map(|i| (0..grid.size()).map(move |j| (i, j))) {

@@ -3,7 +3,8 @@
 use super::Schedule;
 use crate::error::{Result, bail};
 use crate::formats::observations::Report;
-use crate::grid::{Grid, MAX_NAME, Site};
+use crate::grid::{MAX_NAME, Site};
+use crate::method::Problem;
 use crate::observation::{Identity, Observation};
 
 pub enum Admitted {
@@ -27,11 +28,12 @@ impl Admitted {
 const LARGEST: f64 = 1e60;
 
 /// An error is the reason for a refusal.
-pub fn admit(report: Report, schedule: &Schedule, grid: &Grid) -> Result<Admitted> {
+pub fn admit(report: Report, schedule: &Schedule, problem: &Problem) -> Result<Admitted> {
+    let (grid, instruments) = (&problem.grid, &problem.instruments);
     let Report { time, variable, place, source, value, sigma } = report;
     if value.is_nan() {
         return Ok(Admitted::Missing {
-            step: grid.locate(&variable, &place).and(schedule.step_of(time)).ok(),
+            step: instruments.locate(grid, &variable, &place).and(schedule.step_of(time)).ok(),
         });
     }
     if value.abs() > LARGEST {
@@ -49,16 +51,17 @@ pub fn admit(report: Report, schedule: &Schedule, grid: &Grid) -> Result<Admitte
     if [&variable, &place.station, &source].iter().any(|name| name.len() > MAX_NAME) {
         bail!(Invalid, "a variable, station or source is longer than {MAX_NAME} bytes");
     }
-    let (step, site) = (schedule.step_of(time)?, grid.locate(&variable, &place)?);
+    let (step, (site, variable)) = (schedule.step_of(time)?, instruments.locate(grid, &variable, &place)?);
     // A name outranks coordinates, which differ between reports by how they were rounded.
     let place = match site {
-        Site::Element(element) if place.station.is_empty() || place.station == grid.station(element) => {
+        Site::Element(element)
+            if place.station.is_empty() || grid.at_station(&place.station).contains(&element) =>
+        {
             format!("#{element}")
         }
         Site::Between { position: [a, b], .. } if place.station.is_empty() => format!("@{a},{b}"),
         _ => format!("={}", place.station),
     };
-    let variable = grid.variables()[grid.site_variable(site)].clone();
     // Adding zero turns a negative zero into a positive one, as the record would.
     Ok(Admitted::Observation(Observation {
         identity: Identity { time, variable, place, source },

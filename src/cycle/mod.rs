@@ -64,12 +64,7 @@ impl Cycler {
         for step in first_step..=first_step + self.schedule.window {
             let observations = &observations[before(step)..before(step + 1)];
             let earlier = latest.map(|latest| &steps[latest]);
-            steps.push(Observed::new(
-                &self.problem.grid,
-                self.problem.observation_error.as_ref(),
-                observations,
-                earlier,
-            )?);
+            steps.push(Observed::new(&self.problem.grid, &self.problem.instruments, observations, earlier)?);
             latest = if observations.is_empty() { latest } else { Some(steps.len() - 1) };
         }
         Ok(Window { cycle, first_step, steps })

@@ -37,17 +37,21 @@ pub enum Lead {
 const MAX_LEAD: u64 = 100_000;
 
 impl Schedule {
+    pub fn new(start: Timestamp, offset: Offset, step: Period, window: u64) -> Result<Self> {
+        // Shorter steps could outnumber a 64-bit integer between two valid times.
+        if step.seconds() < 1e-6 {
+            bail!(Invalid, "it must be positive, and at least a microsecond");
+        }
+        Ok(Self { start, offset, step, window, trigger: Trigger::Advance })
+    }
+
     pub fn read(table: &Table) -> Result<Self> {
         let (start, offset) =
             table.parsed("start", time::instant_and_offset)?.ok_or_else(|| table.missing("start"))?;
         let step: Period = table.parsed("step", str::parse)?.ok_or_else(|| table.missing("step"))?;
-        // Shorter steps could outnumber a 64-bit integer between two valid times.
-        if step.is_zero() || matches!(step, Period::Fixed(length) if length < SignedDuration::from_micros(1))
-        {
-            return Err(table.invalid("step", "it must be positive, and at least a microsecond"));
-        }
         let window = table.at_least("window", 1, Some(1))? as u64;
-        let mut schedule = Self { start, offset, step, window, trigger: Trigger::Advance };
+        let mut schedule =
+            Self::new(start, offset, step, window).map_err(|cause| table.invalid("step", cause))?;
         let length =
             schedule.time(window).map_err(|cause| table.invalid("window", cause))?.duration_since(start);
         if table.choice("trigger", &[("advance", false), ("clock", true)], Some(false))? {

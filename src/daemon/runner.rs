@@ -141,7 +141,7 @@ impl Runner {
         let place = format!("cycle {cycle}");
         let observations = self
             .ledger
-            .observations(self.system.schedule.steps_of(cycle), &self.system.problem.grid)
+            .observations(self.system.schedule.steps_of(cycle), &self.system.problem)
             .at(&place)?;
         let analysis = self.system.run(cycle, &checkpoint, observations, &*self.cache)?;
         self.ledger.commit(cycle, &analysis).at(&place)?;

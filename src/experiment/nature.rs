@@ -95,15 +95,22 @@ impl<'a> Nature<'a> {
                 rand::seq::index::sample(stream, grid.size(), count).into_iter().map(Site::Element).collect()
             }
         };
-        // With no more than a time for their identity, they keep this order.
+        // With no place in their identity, they keep this order.
         let identity = Identity { time: self.system.schedule.time(step)?, ..Identity::default() };
-        let blank =
-            |site| Observation { identity: identity.clone(), step, site, value: 0.0, sigma: twin.sigma };
+        let blank = |site| Observation {
+            identity: Identity {
+                variable: grid.variables()[grid.site_variable(site)].clone(),
+                ..identity.clone()
+            },
+            step,
+            site,
+            value: 0.0,
+            sigma: twin.sigma,
+        };
         let mut observations: Vec<Observation> = sites.into_iter().map(blank).collect();
-        let network =
-            Observed::new(grid, problem.observation_error.as_ref(), &observations, self.network.as_ref())?;
+        let network = Observed::new(grid, &problem.instruments, &observations, self.network.as_ref())?;
         let (mut exact, mut errors) = (vec![0.0; network.len()], random::normal(stream, network.len()));
-        network.predict(&self.truth, &mut exact);
+        network.predict(&self.truth, &mut exact)?;
         network.colour(&mut errors);
         observations
             .iter_mut()

@@ -196,6 +196,13 @@ fn matrix_market(text: &str) -> Result<Matrix> {
     })
 }
 
+/// A `.npy` file of a matrix whose values are given column by column.
+pub fn to_npy(rows: usize, columns: usize, values: &[f64]) -> Vec<u8> {
+    let header = format!("{{'descr': '<f8', 'fortran_order': True, 'shape': ({rows}, {columns}), }}");
+    let start = b"\x93NUMPY\x01\x00\x76\x00".iter().copied().chain(format!("{header:<117}\n").into_bytes());
+    start.chain(values.iter().flat_map(|value| value.to_le_bytes())).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,9 +1,15 @@
 //! Files to and from plain records.
 
+mod dart;
+mod dates;
+pub mod layout;
 pub mod matrix;
+pub mod netcdf;
+mod observation_table;
 pub mod observations;
 pub mod plot;
 pub mod points;
+pub mod series;
 pub mod settings;
 pub mod states;
 mod table;

@@ -1,12 +1,15 @@
-//! Observation files, read into reports that nothing has judged yet.
+//! Observation files of any kind, streamed as reports that nothing has judged yet.
 
+use std::collections::BTreeMap;
+use std::io::Read;
 use std::path::Path;
 
 use jiff::Timestamp;
 
-use super::table::{self, Header, Row};
-use super::{text, time};
-use crate::error::{Context, Result, error};
+use super::layout::Layout;
+use super::table::{Reader, Row};
+use super::{dart, netcdf, observation_table, text};
+use crate::error::{Context, Error, Kind, Result, error};
 
 /// Where something is, in any of the ways that a user may say it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -31,107 +34,292 @@ pub struct Report {
 }
 
 /// The columns that say where, which observation files and points files share.
-pub(super) struct PlaceColumns {
-    station: Option<usize>,
-    index: Option<usize>,
-    coordinates: [Option<usize>; 4],
-}
+pub(super) struct PlaceColumns([Option<usize>; 6]);
 
 impl PlaceColumns {
-    pub fn find(header: &Header) -> Result<Self> {
-        let (lat, lon) = (header.find(&["lat", "latitude"])?, header.find(&["lon", "longitude"])?);
-        let coordinates = [header.find(&["x"])?, header.find(&["y"])?, lat, lon];
-        Ok(Self { station: header.find(&["station"])?, index: header.find(&["index"])?, coordinates })
+    pub fn find(column_of: &dyn Fn(&str) -> Result<Option<usize>>) -> Result<Self> {
+        let [station, index, x, y, lat, lon] = ["station", "index", "x", "y", "lat", "lon"].map(column_of);
+        Ok(Self([station?, index?, x?, y?, lat?, lon?]))
     }
 
-    pub fn parse(&self, row: &Row) -> Result<Place> {
+    pub fn all(&self) -> [Option<usize>; 6] {
+        self.0
+    }
+
+    pub fn parse(&self, table: &Reader, row: &Row) -> Result<Place> {
         let whole =
             |index| text::whole(index).ok_or_else(|| error!(Invalid, "index: {index} is not a whole number"));
         // Data frames write NaN for a cell that is not filled in.
-        let cell =
-            |column| Ok::<_, crate::error::Error>(row.number(column)?.filter(|number| !number.is_nan()));
-        let [x, y, lat, lon] = self.coordinates.map(cell);
-        let index = cell(self.index)?.map(whole).transpose()?;
-        Ok(Place { station: row.text(self.station).into(), index, x: x?, y: y?, lat: lat?, lon: lon? })
+        let [index, x, y, lat, lon] = [1, 2, 3, 4, 5]
+            .map(|role| Ok::<_, Error>(table.number(row, self.0[role])?.filter(|number| !number.is_nan())));
+        Ok(Place {
+            station: row.name(self.0[0]),
+            index: index?.map(whole).transpose()?,
+            x: x?,
+            y: y?,
+            lat: lat?,
+            lon: lon?,
+        })
     }
 }
 
-struct Columns {
-    time: usize,
-    value: usize,
-    sigma: usize,
-    variable: Option<usize>,
-    source: Option<usize>,
-    place: PlaceColumns,
+/// How a file was understood.
+#[derive(Default)]
+pub struct Reading {
+    pub description: String,
+    pub reports: u64,
+    /// Rows that could not be parsed, and why the first could not.
+    pub skipped: (u64, Option<Error>),
+    pub warnings: Vec<String>,
 }
 
-/// Every report of a file, with its line number.
-pub fn read(path: &Path) -> Result<Vec<(u64, Report)>> {
-    let columns = |header: &Header| {
-        Ok(Columns {
-            time: header.require("time")?,
-            value: header.require("value")?,
-            sigma: header.require("sigma")?,
-            variable: header.find(&["variable"])?,
-            source: header.find(&["source"])?,
-            place: PlaceColumns::find(header)?,
-        })
-    };
-    table::read(path, "time", columns, |columns, row| {
-        let report = Report {
-            time: time::instant(row.text(Some(columns.time))).at("time")?,
-            variable: row.text(columns.variable).into(),
-            place: columns.place.parse(row)?,
-            source: row.text(columns.source).into(),
-            value: row.number(Some(columns.value))?.unwrap_or(f64::NAN),
-            sigma: row.number(Some(columns.sigma))?.unwrap_or(f64::NAN),
+/// Values that stand for "missing" in many files, and are seldom measured twice.
+const SENTINELS: [f64; 12] =
+    [99.0, 999.0, 9999.0, 99999.0, 999999.0, 99.9, 99.99, 999.9, 999.99, 9999.9, 888888.0, 32768.0];
+
+/// Completes reports from the layout, and hands them on with their line numbers.
+pub(super) struct Sink<'a> {
+    pub file: &'a str,
+    pub layout: &'a Layout,
+    pub needs_sigma: bool,
+    pub reading: Reading,
+    suspects: BTreeMap<(String, String), u64>,
+    take: &'a mut dyn FnMut(u64, Report) -> Result<()>,
+}
+
+impl Sink<'_> {
+    /// `column` is what the file calls the value.
+    pub fn take(&mut self, line: u64, column: &str, mut report: Report) -> Result<()> {
+        let layout = self.layout;
+        if layout.ignores(&report.variable) || layout.ignores(&report.place.station) {
+            return Ok(());
+        }
+        if !layout.missing.is_empty() && layout.is_missing(column, &report.value.to_string()) {
+            report.value = f64::NAN;
+        }
+        if SENTINELS.contains(&report.value.abs()) || report.value.abs() >= 1e20 && report.value.is_finite() {
+            *self
+                .suspects
+                .entry((column.into(), format!("{:?}", report.value).trim_end_matches(".0").into()))
+                .or_default() += 1;
+        }
+        for (name, default) in
+            [(&mut report.variable, &layout.variable), (&mut report.place.station, &layout.station)]
+        {
+            layout.renamed(name);
+            default
+                .iter()
+                .filter(|_| name.is_empty())
+                .cloned()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|default| *name = default);
+        }
+        report.sigma = layout.sigma_of(&[&report.place.station, &report.variable, column], report.sigma);
+        report.place.x = report.place.x.map(|x| x * layout.x_scale.unwrap_or(1.0));
+        self.reading.reports += 1;
+        (self.take)(line, report)
+    }
+
+    /// A row cannot be parsed. That ends the reading, unless the layout says to go on.
+    pub fn skip(&mut self, cause: Error) -> Result<()> {
+        match (cause.kind, self.layout.skip_bad_rows) {
+            (Kind::Invalid, true) => {}
+            (Kind::Invalid, false) => {
+                return Err(error!(Invalid, "{cause} (--skip-bad-rows skips such rows)"));
+            }
+            _ => return Err(cause),
+        }
+        self.reading.skipped.0 += 1;
+        self.reading.skipped.1.get_or_insert(cause);
+        Ok(())
+    }
+}
+
+/// Reads a table, a DART file or a NetCDF file, which messages call `file`.
+pub fn read(
+    path: &Path,
+    file: &str,
+    layout: &Layout,
+    needs_sigma: bool,
+    take: &mut dyn FnMut(u64, Report) -> Result<()>,
+) -> Result<Reading> {
+    let mut start = Vec::new();
+    std::fs::File::open(path).and_then(|opened| opened.take(256).read_to_end(&mut start)).at(file)?;
+    let mut sink =
+        Sink { file, layout, needs_sigma, reading: Reading::default(), suspects: BTreeMap::new(), take };
+    let letters: Vec<u8> = start.iter().copied().filter(u8::is_ascii_graphic).collect();
+    if netcdf::is_netcdf(&start) {
+        netcdf::read_observations(path, &mut sink)?;
+    } else if letters.starts_with(b"obs_sequence") {
+        dart::read(path, &mut sink)?;
+    } else {
+        observation_table::read(path, &mut sink)?;
+    }
+    for ((column, value), count) in sink.suspects.iter().filter(|(_, count)| **count > 1) {
+        let (within, flag) = if column.is_empty() {
+            (String::new(), value.clone())
+        } else {
+            (format!(" in {column:?}"), format!("'{column}={value}'"))
         };
-        Ok((row.line, report))
-    })
+        sink.reading.warnings.push(format!("{file}: {value} appears {count} times{within}, and is taken as measured; if it means missing, say --missing {flag}"));
+    }
+    Ok(sink.reading)
 }
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
-    fn parse(bytes: impl AsRef<[u8]>) -> Result<Vec<(u64, Report)>> {
-        let file = tempfile::NamedTempFile::new().unwrap();
+    fn parse_as(bytes: impl AsRef<[u8]>, layout: &str) -> Result<(Vec<(u64, Report)>, Reading)> {
+        let (file, mut reports) = (tempfile::NamedTempFile::new().unwrap(), Vec::new());
         std::fs::write(&file, bytes).unwrap();
-        read(file.path())
+        let mut take = |line, report| {
+            reports.push((line, report));
+            Ok(())
+        };
+        read(file.path(), "file", &Layout::from_table(&layout.parse().unwrap())?, true, &mut take)
+            .map(|reading| (reports, reading))
+    }
+
+    /// Each report as `time variable station value sigma`.
+    fn rows(bytes: impl AsRef<[u8]>, layout: &str) -> Vec<String> {
+        let line = |(_, report): (u64, Report)| {
+            format!(
+                "{} {} {} {} {}",
+                report.time.strftime("%F %R"),
+                report.variable,
+                report.place.station,
+                report.value,
+                report.sigma
+            )
+        };
+        parse_as(bytes, layout).unwrap().0.into_iter().map(line).collect()
     }
 
     #[test]
-    fn a_spreadsheet_export_reads_like_the_plain_file() {
-        let plain = parse("time,index,value,sigma\n2026-01-01T00:00:00Z,3,1.5,0.25\n").unwrap();
-        let export = "\u{feff}Gauge readings\r\n Time ;INDEX;Value;Sigma;Note\r\n\r\n;;;;\r\n2026-01-01 00:00;3,0;1,5;\"0,25\";ok\r\n";
-        let utf16: Vec<u8> = export.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [export.as_bytes(), &utf16] {
-            assert_eq!(parse(bytes).unwrap(), [(5, plain[0].1.clone())]);
+    fn every_way_of_saving_a_table_reads_like_the_clean_file() {
+        let expected = ["2026-01-13 06:00  Sète 1.5 0.25", "2026-01-13 07:00  Sète NaN 0.25"];
+        let export = "\u{feff}Gauge readings, by time\r\n Time ;STATION;Value (m);Sigma;Note\r\n\r\n;;;;\r\n13.01.2026 06:00;Sète;1,5;\"0,25\";\"a;\r\nb\"\r\n13.01.2026 07:00;Sète;NA;0,25;\r\n";
+        for bytes in [
+            "time,station,value,sigma\n2026-01-13T06:00:00Z,Sète,1.5,0.25\n2026-01-13T07:00:00Z,Sète,,0.25\n".into(),
+            export.into(),
+            export.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            b"date\ttime\tsite\tlevel\tsigma\r\tUTC\t\tm\tm\r13/01/2026\t06:00\tS\xe8te\t1.5\t.25\r13/01/2026\t07:00\tS\xe8te\tM\t.25".to_vec(),
+            "# time series\ntime              station  value [m]  sigma\n2026-01-13 06:00  Sète     1.5        0.25\n2026-01-13 07:00  Sète     MM         0.25\n".into(),
+            "year,month,day,hour,station,value,sigma\n2026,1,13,6,Sète,1.5,0.25\n2026,1,13,7.0,Sète,nan,0.25".into(),
+        ] {
+            assert_eq!(rows(bytes, ""), expected);
         }
     }
 
     #[test]
-    fn rows_above_the_header_are_not_taken_for_a_title() {
-        let message = parse("2026-01-01,0,1,1\ntime,index,value,sigma\n").unwrap_err().to_string();
-        assert!(message.contains("line 1: this looks like a row"), "{message}");
+    fn files_in_the_agencies_forms_are_read() {
+        let buoy = "#YY  MM DD hh mm WDIR WSPD\n#yr  mo dy hr mn degT m/s\n2025 06 05 13 10  99   MM\n2025 06 05 13 20 999  4.5\n";
+        let expected = [
+            "2025-06-05 13:10 WDIR b 99 5",
+            "2025-06-05 13:10 wind b NaN 0.5",
+            "2025-06-05 13:20 WDIR b NaN 5",
+            "2025-06-05 13:20 wind b 4.5 0.5",
+        ];
+        assert_eq!(
+            rows(buoy, "station = 'b'\nsigma = ['5', 'wind=0.5']\nmissing.WDIR = 999\nrename.WSPD = 'wind'"),
+            expected
+        );
+        let river = "# Daily values by date, at one site\nagency_cd\tsite_no\tdatetime\t01_00060\t01_00060_cd\n5s\t15s\t20d\t14n\t10s\nX\t0123\t2025-09-01\t191\tA\n";
+        assert_eq!(rows(river, "sigma = 9\ntime_zone = '-05:00'"), ["2025-09-01 05:00  0123 191 9"]);
+        let tide = "Date Time, Water Level, Sigma, F, Quality \n2025-05-06 00:06,1.73,0.04,0,v\n";
+        assert_eq!(rows(tide, "column.value = 'water level'"), ["2025-05-06 00:06   1.73 0.04"]);
+        assert_eq!(
+            rows("time,A,B,C\n2025-01-01,1,2,3", "sigma = 1\nignore = 'B'"),
+            ["2025-01-01 00:00  A 1 1", "2025-01-01 00:00  C 3 1"]
+        );
+        let depths =
+            parse_as("station,depth,time,t\n,m,UTC,degC\nr,5,2025-01-01,9\nr,10,2025-01-01,8", "sigma = 1")
+                .unwrap()
+                .0;
+        assert_eq!([&depths[0].1.source, &depths[1].1.source], ["depth=5", "depth=10"]);
+    }
+
+    const DART: &str = " obs_sequence\nobs_type_definitions\n 1\n 7 AIR_TEMPERATURE\n num_copies: 2 num_qc: 1\n num_obs: 2 max_num_obs: 2\ntruth\nobservations\nQC\n first: 1 last: 2
+        OBS 1\n 280.0\n 2.815D+002\n 0.0\n -1 2 -1\nobdef\nloc3d\n 3.141592653589793 0.7853981633974483 85000.0 2\nkind\n 7\nexternal_FO 2 1\n 1.0 2.0\n 21600 134775\n 4.0
+        OBS 2\n 1.0\n -888888.0\n 0.0\n 1 2*-1\nobdef\nloc1d\n 0.5\nkind\n -3\n 2*0\n 1.0\n";
+
+    #[test]
+    fn a_dart_file_is_read_with_its_repeat_counts() {
+        assert_eq!(rows(DART, ""), ["1970-01-02 06:00 AIR_TEMPERATURE  281.5 2", "1601-01-01 00:00   NaN 1"]);
+        let reports = parse_as(DART, "").unwrap().0;
+        assert_eq!(
+            (reports[0].1.place.lat, reports[0].1.place.lon, &*reports[0].1.source, reports[1].1.place.index),
+            (Some(45.0), Some(180.0), "pressure=85000", Some(2))
+        );
+        assert!(parse_as(DART.replace("2*-1", "99999999999*-1"), "").is_err());
     }
 
     #[test]
-    fn an_unreadable_row_is_named_by_its_line_and_column() {
-        for (row, expected) in [
-            ("2026-01-01,1,abc,1", "line 4: value: \"abc\" is not a number"),
-            ("01/02/2026,1,1,1", "line 4: time:"),
-            ("2026-01-01,1.5,1,1", "line 4: index: 1.5 is not a whole number"),
-            ("2026-01-01,1,1,5,1", "line 4: 5 cells under a header of 4"),
-            ("2026-01-01,1,1", "line 4: 3 cells"),
-            ("2026-01-01,1,1,\"1", "line 4: a quote is not closed"),
-            ("#REF!,1,1,1", "line 4: time:"),
-            ("########,1,1,1", "line 4: time:"),
-            ("2026-01-01,1,\"1,234\",1", "decimals or thousands"),
+    fn what_cannot_be_read_is_named_with_its_line_and_cause() {
+        let under_header = |row: &str| format!("time,index,value,sigma\n# note\n\n{row}\n2026-01-01,1,1,1\n");
+        for (text, expected) in [
+            (under_header("2026-01-01,1,abc,1"), "line 4: value: \"abc\" is not a number"),
+            (
+                under_header("01/02/2026,1,1,1"),
+                "line 4: time: \"01/02/2026\" may have its day or its month first",
+            ),
+            (under_header("2026-01-01,1.5,1,1"), "line 4: index: 1.5 is not a whole number"),
+            (under_header("2026-01-01,1,1,5,1"), "line 4: 5 cells under a header of 4"),
+            (under_header("2026-01-01,1,1"), "line 4: 3 cells"),
+            (under_header("2026-01-01,1,1,\"1"), "line 4: a quote is not closed"),
+            (under_header("#REF!,1,1,1"), "line 4: time:"),
+            (under_header("########,1,1,1"), "line 4: time:"),
+            (under_header("2026-01-01,1,\"1,234\",1"), "decimals or thousands"),
         ] {
-            let message =
-                parse(format!("time,index,value,sigma\n# note\n\n{row}\n")).unwrap_err().to_string();
+            let message = parse_as(&text, "").err().unwrap().to_string();
             assert!(message.contains(expected), "{message}");
+            let (reports, reading) = parse_as(&text, "skip_bad_rows = true").unwrap();
+            assert_eq!((reports.len(), reading.skipped.0), (1, 1));
+        }
+        for (text, expected) in [
+            ("2026-01-01,0,1,1\ntime,index,value,sigma\n", "line 1: this looks like a row"),
+            ("time,index,value\n2026-01-01,0,1", "--sigma"),
+            ("time (LST),value,sigma\n2026-01-01,0,1", "--time-zone"),
+            ("time,level,flag,sigma\n2026-01-01,0,1,1", "--column value=NAME"),
+        ] {
+            assert!(parse_as(text, "").err().unwrap().to_string().contains(expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_repeated_code_that_was_not_declared_draws_a_warning() {
+        let text = "time,value,sigma\n2026-01-01,-9999,1\n2026-01-02,-9999.0,1\n2026-01-03,999,1";
+        assert!(
+            matches!(&parse_as(text, "").unwrap().1.warnings[..], [warning] if warning.contains("--missing 'value=-9999'"))
+        );
+        assert!(parse_as(text, "missing = -9999").unwrap().1.warnings.is_empty());
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn any_names_and_values_survive_any_separator(
+            cells in prop::collection::vec(("[a-zé][a-z0-9 ,;\"|]{0,8}[a-z]", -1e9..1e9f64), 1..6),
+            separator in "[,;\t|]",
+            end in "\n|\r\n|\r",
+        ) {
+            let row = |(name, value): &(String, f64)| ["2026-01-01".into(), format!("\"{}\"", name.replace('"', "\"\"")), value.to_string(), "1".into()].join(&separator) + &end;
+            let text = ["time", "station", "value", "sigma"].join(&separator) + &end + &cells.iter().map(row).collect::<String>();
+            let read: Vec<_> = parse_as(text, "").unwrap().0.into_iter().map(|(_, report)| (report.place.station, report.value)).collect();
+            prop_assert_eq!(read, cells);
+        }
+
+        #[test]
+        fn damage_never_makes_more_reports_than_there_is_room_for(edits in prop::collection::vec((0..400usize, any::<u8>()), 1..8), is_dart: bool) {
+            let mut bytes = if is_dart { DART } else { "#YY MM DD hh A B\n2025 06 05 13 1 \"2\"\n2025 06 05 14 3 4\n" }.as_bytes().to_vec();
+            let len = bytes.len();
+            edits.into_iter().for_each(|(at, byte)| bytes[at % len] = byte);
+            prop_assert!(parse_as(bytes, "sigma = 1\nskip_bad_rows = true").map_or(0, |read| read.0.len()) <= 12);
         }
     }
 }

@@ -1,10 +1,10 @@
-//! The file of a `points` grid: a row per state element.
+//! Files with a row for each place: a `points` grid's elements, or the positions of stations.
 
 use std::path::Path;
 
 use super::observations::{Place, PlaceColumns};
-use super::table::{self, Header};
-use crate::error::Result;
+use super::table::Reader;
+use crate::error::{Context, Result};
 
 pub struct Point {
     pub line: u64,
@@ -12,9 +12,24 @@ pub struct Point {
     pub place: Place,
 }
 
-pub fn read(path: &Path) -> Result<Vec<Point>> {
-    let columns = |header: &Header| Ok((header.require("variable")?, PlaceColumns::find(header)?));
-    table::read(path, "variable", columns, |(variable, place), row| {
-        Ok(Point { line: row.line, variable: row.text(Some(*variable)).into(), place: place.parse(row)? })
-    })
+/// `key` is a column that the file must have.
+pub fn read(path: &Path, key: &str) -> Result<Vec<Point>> {
+    let mut table =
+        Reader::open(path, path.display().to_string(), None, &format!("a `{key}` column"), &|names| {
+            names.iter().any(|name| name == key)
+        })?;
+    let (variable, columns, mut points) = (
+        table.find(&["variable"])?,
+        PlaceColumns::find(&|role| table.find(super::layout::aliases(role)))?,
+        Vec::new(),
+    );
+    while let Some(row) = table.next_row() {
+        let row = row?;
+        points.push(Point {
+            line: row.line,
+            variable: row.name(variable),
+            place: columns.parse(&table, &row).at(table.place(row.line))?,
+        });
+    }
+    Ok(points)
 }

@@ -241,14 +241,14 @@ impl<'a> Table<'a> {
         Ok(Self { document: self.document, path: self.name(key), entries })
     }
 
-    /// Every table in this one, to be checked by whoever uses it.
-    pub fn unread_tables(&self) -> Result<Vec<(String, toml::Table)>> {
-        let read = |key: &String| {
-            let entries = self.table(key)?.entries.cloned().unwrap_or_default();
-            self.document.unread.borrow_mut().insert(self.name(key));
-            Ok((key.clone(), entries))
-        };
-        self.entries.into_iter().flat_map(toml::Table::keys).map(read).collect()
+    pub fn keys(&self) -> Vec<String> {
+        self.entries.into_iter().flat_map(toml::Table::keys).cloned().collect()
+    }
+
+    /// A table in this one, to be checked by whoever uses it.
+    pub fn unread(&self, key: &str) -> Result<toml::Table> {
+        self.document.unread.borrow_mut().insert(self.name(key));
+        Ok(self.table(key)?.entries.cloned().unwrap_or_default())
     }
 
     pub fn get<T: Setting>(&self, key: &str) -> Result<Option<T>> {

@@ -1,10 +1,15 @@
-//! Analyses and forecasts as CSV.
+//! Analyses and forecasts as CSV or NetCDF.
 
+use std::borrow::Cow;
+use std::fs::File;
 use std::io::Write;
+use std::path::Path;
 
 use jiff::Timestamp;
 
-use crate::error::{Error, Result};
+use super::netcdf::NetcdfWriter;
+use super::text;
+use crate::error::{Context, Error, Result, bail};
 
 /// What a run of state elements stands for. A list that the grid does not have is empty.
 #[derive(Clone, Debug, Default)]
@@ -40,7 +45,7 @@ pub enum Column {
 }
 
 impl Column {
-    fn named(&self) -> Vec<(String, &[f64])> {
+    pub(super) fn named(&self) -> Vec<(String, &[f64])> {
         match self {
             Self::Quantile(level, values) => vec![(format!("quantile_{level}"), values)],
             Self::Member(number, values) => vec![(format!("member_{number}"), values)],
@@ -61,19 +66,101 @@ impl From<csv::Error> for Error {
     }
 }
 
-pub struct StateWriter<W: Write> {
-    csv: csv::Writer<W>,
+impl Labels {
+    pub(super) fn extend(&mut self, more: &Self) {
+        self.indices.extend(&more.indices);
+        self.variables.extend_from_slice(&more.variables);
+        self.stations.extend_from_slice(&more.stations);
+        for (own, more) in [&mut self.x, &mut self.y, &mut self.lat, &mut self.lon]
+            .into_iter()
+            .zip([&more.x, &more.y, &more.lat, &more.lon])
+        {
+            own.extend(more);
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Csv,
+    /// CSV with an apostrophe before names such as 0123, which a spreadsheet would take for numbers
+    Spreadsheet,
+    /// CF NetCDF
+    Netcdf,
+}
+
+/// A name as a CSV cell. An apostrophe always keeps a spreadsheet from running it as a formula.
+pub fn as_text(name: &str, format: Format) -> Cow<'_, str> {
+    if text::is_formula(name) || format == Format::Spreadsheet && text::is_numeric(name) {
+        format!("'{name}").into()
+    } else {
+        name.into()
+    }
+}
+
+pub enum StateWriter {
+    Csv(Box<CsvWriter>),
+    Netcdf(Box<NetcdfWriter>),
+}
+
+impl StateWriter {
+    /// Without a path, CSV goes to standard output.
+    pub fn create(path: Option<&Path>, format: Format) -> Result<Self> {
+        let file = path.map(|path| File::create(path).at(path.display())).transpose()?;
+        Ok(match (file, format) {
+            (Some(file), Format::Netcdf) => Self::Netcdf(NetcdfWriter::new(file).into()),
+            (None, Format::Netcdf) => bail!(Invalid, "NetCDF needs a file; give --out"),
+            (file, _) => Self::Csv(
+                CsvWriter::new(
+                    file.map_or(Box::new(std::io::stdout()) as Box<dyn Write + Send>, |file| Box::new(file)),
+                    format,
+                )
+                .into(),
+            ),
+        })
+    }
+
+    /// Writes some elements. `std` is empty where none was computed.
+    pub fn write(
+        &mut self,
+        time: Timestamp,
+        labels: &Labels,
+        mean: &[f64],
+        std: &[f64],
+        columns: &[Column],
+    ) -> Result<()> {
+        match self {
+            Self::Csv(writer) => writer.write(time, labels, mean, std, columns),
+            Self::Netcdf(writer) => writer.write(time, labels, mean, std, columns),
+        }
+    }
+
+    pub fn finish(self) -> Result<()> {
+        match self {
+            Self::Csv(writer) => writer.finish(),
+            Self::Netcdf(writer) => writer.finish(),
+        }
+    }
+}
+
+pub struct CsvWriter {
+    csv: csv::Writer<Box<dyn Write + Send>>,
+    format: Format,
     started: bool,
 }
 
-impl<W: Write> StateWriter<W> {
+impl CsvWriter {
     const FIRST_COLUMNS: [&'static str; 4] = ["time", "index", "mean", "std"];
 
-    pub fn new(out: W) -> Self {
-        Self { csv: csv::WriterBuilder::new().buffer_capacity(1 << 16).from_writer(out), started: false }
+    fn new(out: Box<dyn Write + Send>, format: Format) -> Self {
+        Self {
+            csv: csv::WriterBuilder::new().buffer_capacity(1 << 16).from_writer(out),
+            format,
+            started: false,
+        }
     }
 
-    /// Writes a row per element. `std` is empty where none was computed.
     pub fn write(
         &mut self,
         time: Timestamp,
@@ -105,7 +192,8 @@ impl<W: Write> StateWriter<W> {
                 self.csv.write_field(values.get(i).map_or("", |&value| float.format(value)))?;
             }
             for (_, list) in names() {
-                self.csv.write_field(list.get(i).map_or("", String::as_str))?;
+                self.csv
+                    .write_field(as_text(list.get(i).map_or("", String::as_str), self.format).as_bytes())?;
             }
             for list in axes().map(|axis| &axis.1[..]).chain(columns.iter().map(|column| column.1)) {
                 self.csv.write_field(

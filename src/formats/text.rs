@@ -1,8 +1,12 @@
 //! Text files as people save them: any common encoding, line end and field separator.
 
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
+use std::sync::Once;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 
 use crate::error::{Context, Result, bail};
 
@@ -12,18 +16,98 @@ pub fn read(path: &Path) -> Result<String> {
 
 /// The text, with `\n` for every line end.
 pub fn decode(bytes: &[u8]) -> Result<String> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=255, 0, 1..=255, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=255, 0, 1..=255, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
-    });
-    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    if damaged {
-        // A legacy code page cannot be told from its bytes, and a wrong guess would rename stations.
-        let line = 1 + text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count();
-        bail!(Invalid, "line {line} is not valid {}; save the file as UTF-8", encoding.name());
-    }
+    let encoding = detect(bytes)?;
+    let text = encoding.decode(bytes).0;
     Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() })
+}
+
+/// What the bytes mark or show. A legacy code page cannot be told from them, so the commonest is
+/// taken, with a warning.
+fn detect(mut bytes: impl Read) -> Result<&'static Encoding> {
+    let mut piece = Vec::new();
+    bytes.by_ref().take(1 << 16).read_to_end(&mut piece)?;
+    match (Encoding::for_bom(&piece), &piece[..]) {
+        (Some((encoding, _)), _) => return Ok(encoding),
+        (_, [1..=255, 0, 1..=255, 0, ..]) => return Ok(UTF_16LE),
+        (_, [0, 1..=255, 0, 1..=255, ..]) => return Ok(UTF_16BE),
+        _ => {}
+    }
+    loop {
+        // What is left may be the start of a character that the next piece completes.
+        piece.drain(..Encoding::utf8_valid_up_to(&piece));
+        let is_invalid = piece.len() > 3;
+        if is_invalid || bytes.by_ref().take(1 << 16).read_to_end(&mut piece)? == 0 {
+            if !piece.is_empty() {
+                static WARNED: Once = Once::new();
+                WARNED.call_once(|| tracing::warn!("a file is not UTF-8, and is read as windows-1252; if its names come out wrong, give --encoding or save it as UTF-8"));
+            }
+            return Ok(if piece.is_empty() { UTF_8 } else { WINDOWS_1252 });
+        }
+    }
+}
+
+/// A file's lines with their numbers, decoded as they are read.
+pub struct Lines {
+    source: BufReader<DecodeReaderBytes<File, Vec<u8>>>,
+    number: u64,
+    after_return: bool,
+}
+
+const LONGEST_LINE: usize = 1 << 24;
+
+impl Lines {
+    pub fn open(path: &Path, encoding: Option<&'static Encoding>) -> Result<Self> {
+        let encoding = encoding.map_or_else(|| detect(File::open(path)?), Ok)?;
+        let decoded = DecodeReaderBytesBuilder::new()
+            .encoding(Some(encoding))
+            .bom_override(true)
+            .strip_bom(true)
+            .build(File::open(path)?);
+        Ok(Self { source: BufReader::with_capacity(1 << 16, decoded), number: 0, after_return: false })
+    }
+
+    fn read_line(&mut self) -> Result<Option<String>> {
+        let mut line = Vec::new();
+        loop {
+            let buffer = self.source.fill_buf()?;
+            let skipped =
+                usize::from(std::mem::take(&mut self.after_return) && buffer.first() == Some(&b'\n'));
+            let end =
+                buffer[skipped..].iter().position(|byte| b"\r\n".contains(byte)).map(|end| skipped + end);
+            line.extend_from_slice(&buffer[skipped..end.unwrap_or(buffer.len())]);
+            self.after_return = end.is_some_and(|end| buffer[end] == b'\r');
+            let used = end.map_or(buffer.len(), |end| end + 1);
+            self.source.consume(used);
+            if line.len() > LONGEST_LINE {
+                bail!(Io, "line {} is too long for this to be a table", self.number + 1);
+            }
+            if end.is_some() || used == 0 {
+                return Ok(
+                    (used > 0 || !line.is_empty()).then(|| String::from_utf8(line).unwrap_or_default())
+                );
+            }
+        }
+    }
+}
+
+impl Iterator for Lines {
+    type Item = Result<(u64, String)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let line = self.read_line().transpose()?;
+        self.number += 1;
+        Some(line.map(|line| (self.number, line)))
+    }
+}
+
+/// Whether a spreadsheet would run it.
+pub fn is_formula(cell: &str) -> bool {
+    cell.starts_with(['=', '+', '-', '@', '\t', '\r'])
+}
+
+/// Whether it starts as a number or a date does.
+pub fn is_numeric(cell: &str) -> bool {
+    cell.trim_start_matches(['-', '+', '.']).starts_with(|c: char| c.is_ascii_digit())
 }
 
 /// The character between the fields of a line, if it has one.

@@ -31,6 +31,14 @@ pub enum Period {
 }
 
 impl Period {
+    /// With months of the Gregorian calendar's mean length.
+    pub fn seconds(self) -> f64 {
+        match self {
+            Self::Fixed(duration) => duration.as_secs_f64(),
+            Self::Months(months) => months as f64 * 365.2425 * 86_400.0 / 12.0,
+        }
+    }
+
     pub fn is_zero(self) -> bool {
         self == Self::Months(0) || self == Self::Fixed(SignedDuration::ZERO)
     }

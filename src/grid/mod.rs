@@ -1,14 +1,17 @@
 //! What each element of the state stands for: its variable, its place, and how far it is from others.
 
 pub mod correlation;
+mod globe;
 mod lattice;
 mod mesh;
 mod metric;
 mod neighbours;
 mod points;
 mod site;
+mod stored;
 mod transfer;
 
+pub use globe::Globe;
 pub use lattice::{Axis, Lattice};
 pub use metric::{Metric, Position};
 pub use neighbours::Neighbours;
@@ -36,6 +39,8 @@ pub struct Grid {
 enum Layout {
     /// Each variable in turn covers every cell.
     Lattice(Lattice),
+    /// Likewise.
+    Globe(Globe),
     Points(Box<Points>),
 }
 
@@ -45,8 +50,19 @@ const KINDS: &[(&str, Reader)] = &[
     ("line", |table| Grid::read_lattice(table, &["size"], false)),
     ("ring", |table| Grid::read_lattice(table, &["size"], true)),
     ("plane", |table| Grid::read_lattice(table, &["nx", "ny"], false)),
+    ("latlon", globe::read),
     ("points", points::read),
 ];
+
+/// One empty name where the table gives none.
+fn read_variables(table: &Table) -> Result<Vec<String>> {
+    let usable = |names: &Vec<String>| {
+        let is_new =
+            |(i, name): (usize, &String)| (1..=MAX_NAME).contains(&name.len()) && !names[..i].contains(name);
+        !names.is_empty() && names.iter().enumerate().all(is_new)
+    };
+    Ok(table.checked("variables", "a list of different, short names", usable)?.unwrap_or(vec![String::new()]))
+}
 
 impl Grid {
     pub fn read(table: &Table) -> Result<Self> {
@@ -57,15 +73,7 @@ impl Grid {
         let spacing = table.positive("spacing", Some(1.0))?;
         let axis = |key: &&str| Ok(Axis { size: table.at_least(key, 1, None)?, spacing, periodic });
         let axes = sizes.iter().map(axis).collect::<Result<Vec<_>>>()?;
-        let usable = |names: &Vec<String>| {
-            let is_new = |(i, name): (usize, &String)| {
-                (1..=MAX_NAME).contains(&name.len()) && !names[..i].contains(name)
-            };
-            !names.is_empty() && names.iter().enumerate().all(is_new)
-        };
-        let variables =
-            table.checked("variables", "a list of different, short names", usable)?.unwrap_or_default();
-        Self::lattice(&axes, variables).map_err(|cause| table.invalid(sizes[0], cause))
+        Self::lattice(&axes, read_variables(table)?).map_err(|cause| table.invalid(sizes[0], cause))
     }
 
     /// A regular grid with one or two axes. Without names it has one variable.
@@ -85,6 +93,7 @@ impl Grid {
     pub fn size(&self) -> usize {
         match &self.layout {
             Layout::Lattice(lattice) => lattice.cells() * self.variables.len(),
+            Layout::Globe(globe) => globe.cells.len() * self.variables.len(),
             Layout::Points(points) => points.len(),
         }
     }
@@ -92,8 +101,12 @@ impl Grid {
     pub fn as_lattice(&self) -> Option<&Lattice> {
         match &self.layout {
             Layout::Lattice(lattice) => Some(lattice),
-            Layout::Points(_) => None,
+            _ => None,
         }
+    }
+
+    pub fn as_globe(&self) -> Option<&Globe> {
+        if let Layout::Globe(globe) = &self.layout { Some(globe) } else { None }
     }
 
     pub fn metric(&self) -> Metric {
@@ -108,6 +121,7 @@ impl Grid {
     pub fn variable(&self, element: usize) -> usize {
         match &self.layout {
             Layout::Lattice(lattice) => element / lattice.cells(),
+            Layout::Globe(globe) => element / globe.cells.len(),
             Layout::Points(points) => points.variables[element],
         }
     }
@@ -115,7 +129,7 @@ impl Grid {
     /// The element's station, or nothing.
     pub fn station(&self, element: usize) -> &str {
         match &self.layout {
-            Layout::Lattice(_) => "",
+            Layout::Lattice(_) | Layout::Globe(_) => "",
             Layout::Points(points) => &points.stations[element],
         }
     }
@@ -124,6 +138,7 @@ impl Grid {
     pub fn position(&self, element: usize) -> Position {
         match &self.layout {
             Layout::Lattice(lattice) => lattice.position(element % lattice.cells()),
+            Layout::Globe(globe) => globe.position(element % globe.cells.len()),
             Layout::Points(points) => points.positions[element],
         }
     }
@@ -145,6 +160,7 @@ impl Grid {
     pub fn axes(&self) -> &'static [&'static str] {
         match &self.layout {
             Layout::Lattice(lattice) => &["x", "y"][..lattice.dimensions()],
+            Layout::Globe(_) => &["lat", "lon"],
             Layout::Points(points) => points.axes,
         }
     }
@@ -178,7 +194,24 @@ impl Grid {
         let size = self.size();
         Ok(Some(match table.value(key) {
             None => return Ok(None),
+            Some(Value::String(_)) if let Some(states) = self.stored(table, key)? => match states.columns() {
+                1 => states.into_values(),
+                count => {
+                    return Err(
+                        table.invalid(key, format_args!("the file holds {count} states, and must hold one"))
+                    );
+                }
+            },
             Some(Value::String(_)) => table.matrix(key, |matrix| {
+                if let Some(globe) = self.as_globe().filter(|globe| {
+                    [matrix.rows, matrix.columns] == [self.variables.len() * globe.counts[0], globe.counts[1]]
+                }) {
+                    return Ok(matrix
+                        .into_row_major()
+                        .chunks(globe.counts[0] * globe.counts[1])
+                        .flat_map(|field| globe.cells.iter().map(|&cell| field[cell]))
+                        .collect());
+                }
                 let plane =
                     self.as_lattice().map(|lattice| (size / lattice.axes[0].size, lattice.axes[0].size));
                 if ![Some((size, 1)), Some((1, size)), plane].contains(&Some((matrix.rows, matrix.columns))) {
@@ -216,6 +249,7 @@ impl Grid {
     pub fn describe_layout(&self) -> String {
         let shape = match &self.layout {
             Layout::Lattice(lattice) => lattice.describe(),
+            Layout::Globe(globe) => globe.describe(),
             Layout::Points(points) => points.describe(),
         };
         match self.variables[0].is_empty() {

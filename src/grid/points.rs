@@ -21,7 +21,7 @@ pub struct Points {
 
 pub fn read(table: &Table) -> Result<Grid> {
     let (path, _) = table.file("file")?;
-    let rows = crate::formats::points::read(&path).at(table.name("file"))?;
+    let rows = crate::formats::points::read(&path, "variable").at(table.name("file"))?;
     let mut points = Points {
         variables: Vec::new(),
         stations: Vec::new(),

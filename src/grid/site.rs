@@ -66,7 +66,7 @@ impl Grid {
     /// The elements of a station that the grid names.
     pub fn at_station(&self, station: &str) -> &[usize] {
         match &self.layout {
-            Layout::Lattice(_) => &[],
+            Layout::Lattice(_) | Layout::Globe(_) => &[],
             Layout::Points(points) => points.at_station(station),
         }
     }
@@ -132,6 +132,12 @@ impl Grid {
         let stencil = match &self.layout {
             Layout::Lattice(lattice) => lattice.interpolate(position).map(|cells| {
                 cells.into_iter().map(|(cell, weight)| (variable * lattice.cells() + cell, weight)).collect()
+            }),
+            Layout::Globe(globe) => globe.interpolate(position).map(|cells| {
+                cells
+                    .into_iter()
+                    .map(|(cell, weight)| (variable * globe.cells.len() + cell, weight))
+                    .collect()
             }),
             Layout::Points(points) => points.interpolate(variable, position, self.metric),
         };

@@ -31,6 +31,10 @@ impl Sparse {
         self.starts.len() - 1
     }
 
+    pub fn columns(&self) -> usize {
+        self.columns
+    }
+
     /// The `(column, value)` pairs of a row.
     pub fn row(&self, i: usize) -> &[(usize, f64)] {
         &self.entries[self.starts[i]..self.starts[i + 1]]

@@ -35,6 +35,7 @@ struct Kalman {
 
 fn read(table: &Table, problem: &Problem, form: Form) -> Result<Box<dyn Method>> {
     problem.background.warn_of_what_a_filter_ignores();
+    problem.require_adjoints(!matches!(form, Form::Seek { .. }))?;
     if problem.background.covariance.is_none() && problem.background.ensemble.is_none() {
         bail!(Invalid, "a Kalman filter needs `background.covariance` or `background.ensemble`");
     }
@@ -198,7 +199,11 @@ impl Method for Kalman {
                     background,
                     model_error: problem.model_error.as_ref(),
                     about,
-                    steps: &window.steps,
+                    steps: &window
+                        .steps
+                        .iter()
+                        .map(|observed| observed.linearised(prior.state()))
+                        .collect::<Result<Vec<_>>>()?,
                     prior,
                 },
                 cache,
@@ -230,8 +235,8 @@ impl Method for Kalman {
                     vec![0.0; observed.len()],
                     root.row_norms(),
                 );
-                observed.tangent(&root, &mut seen);
-                observed.innovations(&state, &mut innovations);
+                observed.linearised(&state)?.tangent(&root, &mut seen);
+                observed.innovations(&state, &mut innovations)?;
                 let transform = Transform::new(&Block::from_view(seen.t()))?;
                 let weights = transform.weights(&innovations);
                 multiply_add(
@@ -254,7 +259,7 @@ impl Method for Kalman {
                 diagnostics.cost_before += vector::dot(&innovations, &innovations) / 2.0;
             }
             problem.bounds.clamp(&mut state);
-            diagnostics.cost_after += observed.misfit(&state);
+            diagnostics.cost_after += observed.misfit(&state)?;
             estimates.push(Estimate { step, mean: state.clone(), std: root.row_norms() });
         }
         diagnostics.inflation = inflating.factor;

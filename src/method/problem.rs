@@ -1,5 +1,7 @@
 //! What is known before any observation: the model, the background and their errors.
 
+use std::sync::Arc;
+
 use super::Checkpoint;
 use super::ensemble::members;
 use crate::covariance::{self, Covariance};
@@ -7,8 +9,8 @@ use crate::error::{Context, Result, bail};
 use crate::formats::settings::Table;
 use crate::grid::Grid;
 use crate::linalg::{Block, memory};
-use crate::model::{self, Dynamics, Model, Start};
-use crate::observation::Correlation;
+use crate::model::{Derivative, Dynamics, Model, Start};
+use crate::observation::{Instruments, Operator};
 
 pub struct Problem {
     pub grid: Grid,
@@ -16,8 +18,7 @@ pub struct Problem {
     pub background: Background,
     /// `Q`; a perfect model has none.
     pub model_error: Option<Covariance>,
-    /// How observation errors at one step are correlated, if they are.
-    pub observation_error: Option<Correlation>,
+    pub instruments: Instruments,
     pub bounds: Bounds,
     pub seed: u64,
     /// Changes when the grid, the model or a covariance does. Cache keys start from it.
@@ -46,34 +47,66 @@ pub struct Background {
 }
 
 impl Problem {
-    pub fn read(top: &Table) -> Result<Self> {
-        let Dynamics { model, grid, start } = model::read(&top.table("model")?, &top.table("grid")?)?;
+    pub fn read(
+        top: &Table,
+        Dynamics { model, grid, start, version }: Dynamics,
+        operators: Vec<(String, Arc<dyn Operator>)>,
+    ) -> Result<Self> {
         let background = Background::read(&top.table("background")?, &grid, start)?;
         let table = top.table("model_error")?;
         let model_error = covariance::read(&table.table("covariance")?, &grid)?;
         if table.exists() && model_error.is_none() {
             return Err(table.missing("covariance"));
         }
-        let observation_error = Correlation::read(&top.table("observation_error")?, &grid)?;
+        let instruments = Instruments::read(top, &grid, operators)?;
         let bounds = Bounds::read(&top.table("bounds")?, &grid)?;
         let seed = top.get::<usize>("seed")?.unwrap_or(0) as u64;
-        let fingerprint =
-            top.fingerprint(&["grid", "model", "background", "model_error", "observation_error", "seed"]);
+        let fingerprint = top.fingerprint(&[
+            "grid",
+            "model",
+            "background",
+            "model_error",
+            "observation_error",
+            "observed",
+            "seed",
+        ]);
         Ok(Self {
             grid,
             model,
             background,
             model_error,
-            observation_error,
+            instruments,
             bounds,
             seed,
-            fingerprint,
+            fingerprint: blake3::keyed_hash(fingerprint.as_bytes(), version.as_bytes()),
             inspection: Inspection::default(),
         })
     }
 
     pub fn size(&self) -> usize {
         self.grid.size()
+    }
+
+    /// Whether the model and all that can be observed are linear.
+    pub fn is_linear(&self) -> bool {
+        self.model.is_linear() && self.instruments.are_linear()
+    }
+
+    /// Refuses a method that linearises the observations, and the model too if `of_model`.
+    pub fn require_adjoints(&self, of_model: bool) -> Result<()> {
+        if of_model && self.model.derivative() == Derivative::None {
+            bail!(
+                Invalid,
+                "this method needs the model's tangent and adjoint, and it has none; use an ensemble method, such as \"letkf\", \"ienks\" or \"4denvar\""
+            );
+        }
+        match self.instruments.without_adjoint() {
+            Some(name) => bail!(
+                Invalid,
+                "this method needs the adjoint of the operator {name:?}, and it has none; use an ensemble method, such as \"etkf\" or \"ienks\""
+            ),
+            None => Ok(()),
+        }
     }
 
     /// The checkpoint that cycle 0 starts from.
@@ -89,6 +122,13 @@ impl Background {
         let size = grid.size();
         let covariance = covariance::read(&table.table("covariance")?, grid)?;
         let read_ensemble = |_| {
+            if let Some(members) = grid.stored(table, "ensemble")? {
+                return if members.columns() < 2 {
+                    Err(table.invalid("ensemble", "it must have at least 2 members"))
+                } else {
+                    Ok(members)
+                };
+            }
             table.matrix("ensemble", |matrix| {
                 let (rows, columns) = (matrix.rows, matrix.columns);
                 if columns != size || rows < 2 {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Dynamics, Model};
+use super::{Derivative, Dynamics, Model};
 use crate::error::{Result, bail};
 use crate::formats::settings::Table;
 use crate::grid::Axis;
@@ -118,6 +118,10 @@ impl Model for Burgers {
             out.copy_from_slice(&self.solve(state)?.0);
         }
         Ok(())
+    }
+
+    fn derivative(&self) -> Derivative {
+        Derivative::Varying
     }
 
     fn tangent(&self, step: u64, about: &[f64], increments: &[f64], out: &mut [f64]) -> Result<()> {

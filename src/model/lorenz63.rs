@@ -2,7 +2,7 @@
 
 use std::array::from_fn;
 
-use super::{Dynamics, Model, NODES, WEIGHTS};
+use super::{Derivative, Dynamics, Model, NODES, WEIGHTS};
 use crate::error::Result;
 use crate::formats::settings::Table;
 use crate::grid::Axis;
@@ -72,6 +72,10 @@ fn map_points(block: &[f64], out: &mut [f64], f: impl Fn(Point) -> Point) -> Res
 impl Model for Lorenz63 {
     fn step(&self, _: u64, states: &[f64], out: &mut [f64]) -> Result<()> {
         map_points(states, out, |point| self.integrate(point, |_, point| self.tendency(point)))
+    }
+
+    fn derivative(&self) -> Derivative {
+        Derivative::Varying
     }
 
     fn tangent(&self, _: u64, about: &[f64], increments: &[f64], out: &mut [f64]) -> Result<()> {

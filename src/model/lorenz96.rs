@@ -4,7 +4,7 @@
 //! The ring is cut into tiles that stay in the first-level cache through all four stages. The
 //! tangent and the adjoint recompute the stages there, which is faster than reading stored ones.
 
-use super::{Dynamics, Model, NODES, WEIGHTS};
+use super::{Derivative, Dynamics, Model, NODES, WEIGHTS};
 use crate::error::Result;
 use crate::formats::settings::Table;
 use crate::grid::Axis;
@@ -45,6 +45,10 @@ pub fn read(table: &Table, grid: &Table) -> Result<Dynamics> {
 impl Model for Lorenz96 {
     fn step(&self, _: u64, states: &[f64], out: &mut [f64]) -> Result<()> {
         self.run(Pass::Step, &[], states, out)
+    }
+
+    fn derivative(&self) -> Derivative {
+        Derivative::Varying
     }
 
     fn tangent(&self, _: u64, about: &[f64], increments: &[f64], out: &mut [f64]) -> Result<()> {

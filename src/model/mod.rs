@@ -3,35 +3,89 @@
 mod advection;
 mod advection_diffusion;
 mod burgers;
+mod forced;
 mod linear;
 mod lorenz63;
 mod lorenz96;
 mod persistence;
 mod shallow_water;
 
+pub use forced::Seasons;
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
 use crate::error::{Context, Result, bail};
 use crate::formats::settings::Table;
 use crate::grid::{Axis, Grid, Position};
 use crate::linalg::vector;
 
-/// One step of a dynamical system, from step `step` to the next.
+/// One step of a dynamical system, from step number `step` to the next.
 ///
 /// Every method takes a block: any number of vectors of the state's length, end to end. It
-/// overwrites `out`, which has the same length.
+/// overwrites `out`, which has the same length. Calls may come from several threads at once and
+/// in any order, and the result must depend on the arguments alone.
 pub trait Model: Send + Sync {
+    /// Takes each state one step on.
+    ///
+    /// # Errors
+    ///
+    /// An error fails the cycle or the forecast, with its message as the reason.
     fn step(&self, step: u64, states: &[f64], out: &mut [f64]) -> Result<()>;
 
-    /// The derivative of [`Self::step`] at the state `about`, applied to each increment.
-    fn tangent(&self, step: u64, about: &[f64], increments: &[f64], out: &mut [f64]) -> Result<()>;
+    /// Says whether [`Self::tangent`] and [`Self::adjoint`] exist. By default they do not.
+    fn derivative(&self) -> Derivative {
+        Derivative::None
+    }
+
+    /// The derivative of [`Self::step`] at the one state `about`, applied to each increment.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::step`].
+    fn tangent(&self, step: u64, about: &[f64], increments: &[f64], out: &mut [f64]) -> Result<()> {
+        let _ = (step, about, increments, out);
+        bail!(Conflict, "the model has no tangent")
+    }
 
     /// The transpose of [`Self::tangent`].
-    fn adjoint(&self, step: u64, about: &[f64], gradients: &[f64], out: &mut [f64]) -> Result<()>;
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::step`].
+    fn adjoint(&self, step: u64, about: &[f64], gradients: &[f64], out: &mut [f64]) -> Result<()> {
+        let _ = (step, about, gradients, out);
+        bail!(Conflict, "the model has no adjoint")
+    }
 
-    /// Whether the tangent is one matrix, at every state and step.
-    fn is_linear(&self) -> bool {
+    /// Whether it spreads a block over workers of its own, and so wants a whole ensemble in one
+    /// call. By default varcast cuts the ensemble up among its threads.
+    fn shares_out_blocks(&self) -> bool {
         false
     }
 }
+
+/// What a [`Model`] has of a tangent and an adjoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Derivative {
+    /// Neither. The ensemble methods and SEEK still work.
+    None,
+    /// Both, and they depend on the state or the step.
+    Varying,
+    /// Both, and they are one matrix at every state and step, so that results can be reused.
+    Constant,
+}
+
+impl dyn Model + '_ {
+    pub(crate) fn is_linear(&self) -> bool {
+        self.derivative() == Derivative::Constant
+    }
+}
+
+/// The time of a step.
+pub type Clock = Arc<dyn Fn(u64) -> Result<Timestamp> + Send + Sync>;
 
 /// [`Model::step`], refusing a result that is not finite.
 pub fn advance(model: &dyn Model, step: u64, states: &[f64], out: &mut [f64]) -> Result<()> {
@@ -64,8 +118,8 @@ impl<T: LinearMap> Model for T {
         Ok(())
     }
 
-    fn is_linear(&self) -> bool {
-        true
+    fn derivative(&self) -> Derivative {
+        Derivative::Constant
     }
 }
 
@@ -81,11 +135,27 @@ pub struct Dynamics {
     pub model: Box<dyn Model>,
     pub grid: Grid,
     pub start: Start,
+    /// Changes when a model from outside does.
+    pub version: String,
 }
 
 impl Dynamics {
     fn new(model: impl Model + 'static, grid: Grid) -> Self {
-        Self { model: Box::new(model), grid, start: Box::new(|grid| Ok(vec![0.0; grid.size()])) }
+        Self::boxed(Box::new(model), grid)
+    }
+
+    fn boxed(model: Box<dyn Model>, grid: Grid) -> Self {
+        Self { model, grid, start: Box::new(|grid| Ok(vec![0.0; grid.size()])), version: String::new() }
+    }
+
+    /// A model from outside, on the grid that the system gives, or else on a line.
+    pub fn of_size(model: Box<dyn Model>, size: usize, table: &Table) -> Result<Self> {
+        let line = || Grid::lattice(&[Axis { size: size.max(1), spacing: 1.0, periodic: false }], Vec::new());
+        let grid = if table.exists() { Grid::read(table)? } else { line()? };
+        if grid.size() != size {
+            bail!(Invalid, "the model's state has {size} elements, and the grid has {}", grid.size());
+        }
+        Ok(Self::boxed(model, grid))
     }
 
     /// `value` takes an element's position and variable.
@@ -113,8 +183,14 @@ const KINDS: &[(&str, Reader)] = &[
     ("shallow-water", shallow_water::read),
 ];
 
-pub fn read(model: &Table, grid: &Table) -> Result<Dynamics> {
-    model.choice("kind", KINDS, None)?(model, grid)
+/// The kinds that are built in.
+pub fn kinds() -> impl Iterator<Item = &'static str> {
+    KINDS.iter().map(|kind| kind.0)
+}
+
+pub fn read(model: &Table, grid: &Table, clock: &Clock) -> Result<Dynamics> {
+    let dynamics = model.choice("kind", KINDS, None)?(model, grid)?;
+    if dynamics.model.is_linear() { forced::wrap(dynamics, model, clock) } else { Ok(dynamics) }
 }
 
 /// A physical model on the grid that it brings. The model is made once the grid is known to fit.
@@ -146,7 +222,11 @@ mod tests {
         end: impl Fn(Position, usize) -> f64,
     ) -> f64 {
         let Dynamics { model, grid, .. } = settings::with(&format!("model = {{ {model} }}"), |top| {
-            read(&top.table("model")?, &top.table("grid")?)
+            read(
+                &top.table("model")?,
+                &top.table("grid")?,
+                &(Arc::new(|_| Ok(Timestamp::UNIX_EPOCH)) as Clock),
+            )
         })
         .unwrap();
         let mut state: Vec<f64> =

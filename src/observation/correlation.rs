@@ -3,7 +3,7 @@
 use super::Observation;
 use crate::error::{Context, Result, error};
 use crate::formats::settings::Table;
-use crate::grid::{Grid, correlation};
+use crate::grid::{Grid, Metric, Position, correlation};
 use crate::linalg::dense::Cholesky;
 use crate::linalg::{Block, memory};
 
@@ -37,7 +37,12 @@ impl Correlation {
         }))
     }
 
-    pub(super) fn factorise(&self, grid: &Grid, observations: &[Observation]) -> Result<Cholesky> {
+    pub(super) fn factorise(
+        &self,
+        metric: Metric,
+        observations: &[Observation],
+        positions: &[Position],
+    ) -> Result<Cholesky> {
         let count = observations.len();
         memory::require(
             3.0 * (count as f64).powi(2),
@@ -45,10 +50,9 @@ impl Correlation {
             "thin them, or remove `observation_error`",
         )?;
         let entry = |i: usize, j: usize| {
-            let [a, b] = [i, j].map(|k| observations[k].site);
-            let distance = grid.metric().chord(grid.site_position(a), grid.site_position(b));
-            let shared = if grid.site_variable(a) == grid.site_variable(b) {
-                (self.function)(distance / self.length)
+            let is_alike = observations[i].identity.variable == observations[j].identity.variable;
+            let shared = if is_alike {
+                (self.function)(metric.chord(positions[i], positions[j]) / self.length)
             } else {
                 0.0
             };

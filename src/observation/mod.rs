@@ -1,8 +1,11 @@
 //! Observations, and the operator that predicts them from a state.
 
 mod correlation;
+mod derived;
+mod instruments;
 
-pub use correlation::Correlation;
+pub use derived::{Derived, Operator};
+pub use instruments::Instruments;
 
 use std::sync::Arc;
 
@@ -12,6 +15,7 @@ use crate::error::Result;
 use crate::grid::{Grid, Position, Site};
 use crate::linalg::dense::{self, Cholesky};
 use crate::linalg::{Block, Sparse, vector};
+use derived::Row;
 
 /// What makes two reports the same observation. Its order is the order of assimilation.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,12 +44,20 @@ pub struct Observation {
 pub struct Observed {
     network: Arc<Network>,
     values: Vec<f64>,
+    step: u64,
+    /// Where `H` is not linear: its derivative, once there is a state to take it at.
+    jacobian: Option<Arc<Sparse>>,
 }
 
 /// `H` and `R`. Steps that have the same ones share them.
 struct Network {
-    sites: Vec<(Site, f64)>,
+    /// Each observation's site, sigma, and derived quantity if it is of one.
+    sites: Vec<(Site, f64, Option<usize>)>,
+    /// The sites that say where each is.
+    centres: Vec<Site>,
     operator: Sparse,
+    /// The rows that `operator` leaves empty.
+    nonlinear: Vec<(usize, Row)>,
     inverse_sigma: Vec<f64>,
     /// Of the correlations between the errors.
     cholesky: Option<Cholesky>,
@@ -56,30 +68,105 @@ impl Observed {
     /// `before` is an earlier step, whose network may be the same.
     pub fn new(
         grid: &Grid,
-        correlation: Option<&Correlation>,
+        instruments: &Instruments,
         observations: &[Observation],
         before: Option<&Self>,
     ) -> Result<Self> {
-        let sites = || observations.iter().map(|observation| (observation.site, observation.sigma));
-        let values = observations.iter().map(|observation| observation.value).collect();
-        if let Some(before) = before.filter(|before| before.network.sites.iter().copied().eq(sites())) {
-            return Ok(Self { network: before.network.clone(), values });
-        }
-        let mut operator = Sparse::new(grid.size());
-        for (site, _) in sites() {
-            operator.push_row(&grid.stencil(site)?);
-        }
-        let cholesky = correlation
-            .filter(|_| observations.len() > 1)
-            .map(|correlation| correlation.factorise(grid, observations));
-        let network = Network {
-            sites: sites().collect(),
-            operator,
-            inverse_sigma: sites().map(|(_, sigma)| sigma.recip()).collect(),
-            cholesky: cholesky.transpose()?,
-            positions: sites().map(|(site, _)| grid.site_position(site)).collect(),
+        let sites = || {
+            observations.iter().map(|observation| {
+                (observation.site, observation.sigma, instruments.find(&observation.identity.variable))
+            })
         };
-        Ok(Self { network: network.into(), values })
+        let (values, step) = (
+            observations.iter().map(|observation| observation.value).collect(),
+            observations.first().map_or(0, |first| first.step),
+        );
+        if let Some(before) = before.filter(|before| before.network.sites.iter().copied().eq(sites())) {
+            return Ok(Self { network: before.network.clone(), values, step, jacobian: None });
+        }
+        let (mut operator, mut nonlinear, mut centres) = (Sparse::new(grid.size()), Vec::new(), Vec::new());
+        for (i, observation) in observations.iter().enumerate() {
+            let (derived, site) = (instruments.of(observation), observation.site);
+            match derived
+                .map_or_else(|| grid.stencil(site).map(Row::Linear), |derived| derived.row(grid, site))?
+            {
+                Row::Linear(stencil) => operator.push_row(&stencil),
+                row => {
+                    operator.push_row(&[]);
+                    nonlinear.push((i, row));
+                }
+            }
+            centres.push(derived.map_or(site, |derived| derived.centre(site)));
+        }
+        let positions: Vec<Position> = centres.iter().map(|&site| grid.site_position(site)).collect();
+        let correlation = instruments.correlation.as_ref().filter(|_| observations.len() > 1);
+        let cholesky = correlation
+            .map(|correlation| correlation.factorise(grid.metric(), observations, &positions))
+            .transpose()?;
+        let inverse_sigma = sites().map(|site| site.1.recip()).collect();
+        Ok(Self {
+            network: Network {
+                sites: sites().collect(),
+                centres,
+                operator,
+                nonlinear,
+                inverse_sigma,
+                cholesky,
+                positions,
+            }
+            .into(),
+            values,
+            step,
+            jacobian: None,
+        })
+    }
+
+    pub fn is_linear(&self) -> bool {
+        self.network.nonlinear.is_empty()
+    }
+
+    /// The same observations, with `H` linearised about a state. Without that, its tangent and
+    /// adjoint leave out the rows that are not linear.
+    pub fn linearised(&self, state: &[f64]) -> Result<Self> {
+        if self.is_linear() {
+            return Ok(self.clone());
+        }
+        let (mut jacobian, mut nonlinear) =
+            (Sparse::new(state.len()), self.network.nonlinear.iter().peekable());
+        for i in 0..self.len() {
+            match nonlinear.next_if(|row| row.0 == i).map(|row| &row.1) {
+                Some(Row::Function(function, inputs)) => {
+                    let slopes = function.at(inputs_of(inputs, state)).1;
+                    jacobian.push_row(
+                        &inputs
+                            .iter()
+                            .zip(slopes)
+                            .flat_map(|(stencil, slope)| {
+                                stencil.iter().map(move |&(element, weight)| (element, slope * weight))
+                            })
+                            .collect::<Vec<_>>(),
+                    );
+                }
+                Some(Row::Outside(operator, index)) => {
+                    let mut gradient = vec![0.0; state.len()];
+                    operator.adjoint(
+                        self.step,
+                        state,
+                        &(0..operator.size()).map(|j| f64::from(j == *index)).collect::<Vec<_>>(),
+                        &mut gradient,
+                    )?;
+                    jacobian.push_row(
+                        &gradient.into_iter().enumerate().filter(|entry| entry.1 != 0.0).collect::<Vec<_>>(),
+                    );
+                }
+                _ => jacobian.push_row(self.network.operator.row(i)),
+            }
+        }
+        Ok(Self { jacobian: Some(jacobian.into()), ..self.clone() })
+    }
+
+    fn derivative(&self) -> &Sparse {
+        self.jacobian.as_deref().unwrap_or(&self.network.operator)
     }
 
     /// Observations of zero through this matrix, with unit errors and at no particular place.
@@ -93,12 +180,21 @@ impl Observed {
                     .collect::<Vec<_>>(),
             );
         }
-        let (sites, positions) = (vec![(Site::Element(0), 1.0); count], vec![Position::default(); count]);
-        Self {
-            network: Network { sites, operator, inverse_sigma: vec![1.0; count], cholesky: None, positions }
-                .into(),
-            values: vec![0.0; count],
-        }
+        let (sites, centres, positions) = (
+            vec![(Site::Element(0), 1.0, None); count],
+            vec![Site::Element(0); count],
+            vec![Position::default(); count],
+        );
+        let network = Network {
+            sites,
+            centres,
+            operator,
+            nonlinear: Vec::new(),
+            inverse_sigma: vec![1.0; count],
+            cholesky: None,
+            positions,
+        };
+        Self { network: network.into(), values: vec![0.0; count], step: 0, jacobian: None }
     }
 
     pub fn positions(&self) -> &[Position] {
@@ -106,16 +202,16 @@ impl Observed {
     }
 
     pub fn sites(&self) -> impl Iterator<Item = Site> {
-        self.network.sites.iter().map(|&(site, _)| site)
+        self.network.centres.iter().copied()
     }
 
     pub fn sigma(&self) -> impl Iterator<Item = f64> {
-        self.network.sites.iter().map(|&(_, sigma)| sigma)
+        self.network.sites.iter().map(|site| site.1)
     }
 
     /// Whether the two are known to have the same `H` and `R`.
     pub fn shares_network(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.network, &other.network)
+        Arc::ptr_eq(&self.network, &other.network) && self.is_linear()
     }
 
     pub fn len(&self) -> usize {
@@ -127,8 +223,30 @@ impl Observed {
     }
 
     /// `out = H x` for each state `x` of a block. This alone is not whitened.
-    pub fn predict(&self, states: &[f64], out: &mut [f64]) {
+    pub fn predict(&self, states: &[f64], out: &mut [f64]) -> Result<()> {
         self.network.operator.apply(states, out);
+        let size = self.network.operator.columns();
+        // An outside operator gives all its values at once.
+        let mut computed: Vec<(&Arc<dyn Operator>, Vec<f64>)> = Vec::new();
+        for (i, row) in &self.network.nonlinear {
+            let out = out.iter_mut().skip(*i).step_by(self.len());
+            match row {
+                Row::Function(function, inputs) => out
+                    .zip(states.chunks_exact(size))
+                    .for_each(|(out, state)| *out = function.at(inputs_of(inputs, state)).0),
+                Row::Outside(operator, index) => {
+                    if computed.last().is_none_or(|known| !Arc::ptr_eq(known.0, operator)) {
+                        let mut values = vec![0.0; states.len() / size * operator.size()];
+                        operator.apply(self.step, states, &mut values)?;
+                        computed.push((operator, values));
+                    }
+                    out.zip(computed[computed.len() - 1].1.iter().skip(*index).step_by(operator.size()))
+                        .for_each(|(out, value)| *out = *value);
+                }
+                Row::Linear(_) => {}
+            }
+        }
+        Ok(())
     }
 
     /// Multiplies a block by `R^(-1/2)`.
@@ -154,21 +272,19 @@ impl Observed {
     }
 
     /// `out = R^(-1/2) (y - H state)`.
-    pub fn innovations(&self, state: &[f64], out: &mut [f64]) {
-        self.predict(state, out);
-        self.compare(out);
+    pub fn innovations(&self, state: &[f64], out: &mut [f64]) -> Result<()> {
+        self.predict(state, out).map(|()| self.compare(out))
     }
 
     /// Half the sum of a state's squared innovations.
-    pub fn misfit(&self, state: &[f64]) -> f64 {
+    pub fn misfit(&self, state: &[f64]) -> Result<f64> {
         let mut innovations = vec![0.0; self.len()];
-        self.innovations(state, &mut innovations);
-        vector::dot(&innovations, &innovations) / 2.0
+        self.innovations(state, &mut innovations).map(|()| vector::dot(&innovations, &innovations) / 2.0)
     }
 
     /// `out = R^(-1/2) H increments`.
     pub fn tangent(&self, increments: &[f64], out: &mut [f64]) {
-        self.network.operator.apply(increments, out);
+        self.derivative().apply(increments, out);
         self.whiten(out);
     }
 
@@ -178,17 +294,16 @@ impl Observed {
             cholesky.solve_upper(departures);
         }
         vector::scale_each(departures, &self.network.inverse_sigma);
-        self.network.operator.add_transpose(departures, out);
+        self.derivative().add_transpose(departures, out);
     }
 
     /// Feeds the hasher with `H` and the sigmas, but not `y`.
     pub fn hash_network(&self, hasher: &mut blake3::Hasher) {
         let mut words = vec![self.len() as u64];
         for (i, inverse_sigma) in self.network.inverse_sigma.iter().enumerate() {
-            words.extend([inverse_sigma.to_bits(), self.network.operator.row(i).len() as u64]);
+            words.extend([inverse_sigma.to_bits(), self.derivative().row(i).len() as u64]);
             words.extend(
-                self.network
-                    .operator
+                self.derivative()
                     .row(i)
                     .iter()
                     .flat_map(|&(element, weight)| [element as u64, weight.to_bits()]),
@@ -196,6 +311,14 @@ impl Observed {
         }
         hasher.update(bytemuck::cast_slice(&words));
     }
+}
+
+fn inputs_of(stencils: &[crate::grid::Stencil], state: &[f64]) -> [f64; 2] {
+    [0, 1].map(|input| {
+        stencils
+            .get(input)
+            .map_or(0.0, |stencil| stencil.iter().map(|&(element, weight)| weight * state[element]).sum())
+    })
 }
 
 /// The observations of one cycle.

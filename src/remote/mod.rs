@@ -1,6 +1,7 @@
 //! The generated gRPC types, and their conversions to and from the crate's own.
 
 mod convert;
+pub mod model;
 
 pub use convert::{Wire, timestamp};
 

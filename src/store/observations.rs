@@ -8,7 +8,8 @@ use rusqlite::{OptionalExtension, params};
 use super::Ledger;
 use crate::cycle::Schedule;
 use crate::error::{Result, error};
-use crate::grid::{Grid, Site};
+use crate::grid::Site;
+use crate::method::Problem;
 use crate::observation::{Identity, Observation};
 
 /// What became of a valid observation.
@@ -72,7 +73,7 @@ impl Ledger {
     }
 
     /// The observations that stood at these steps when their window closed.
-    pub fn observations(&self, steps: RangeInclusive<u64>, grid: &Grid) -> Result<Vec<Observation>> {
+    pub fn observations(&self, steps: RangeInclusive<u64>, problem: &Problem) -> Result<Vec<Observation>> {
         self.record.read(|connection| {
             let mut query = connection.prepare_cached(
                 "SELECT step, seconds, nanos, variable, place, source, element, x, y, value, sigma FROM observations
@@ -81,13 +82,15 @@ impl Ledger {
             let rows = query.query_and_then(params![self.system, steps.start(), steps.end()], |row| {
                 let time = Timestamp::new(row.get(1)?, row.get(2)?).map_err(|cause| error!(Io, "the record is damaged: {cause}"))?;
                 let identity = Identity { time, variable: row.get(3)?, place: row.get(4)?, source: row.get(5)? };
+                // A quantity that the system file no longer defines is kept, and cannot be used.
+                let Some(variable) = problem.instruments.site_variable(&problem.grid, &identity.variable) else { return Ok(None) };
                 let site = match row.get(6)? {
                     Some(element) => Site::Element(element),
-                    None => Site::Between { variable: grid.find_variable(&identity.variable)?, position: [row.get(7)?, row.get(8)?] },
+                    None => Site::Between { variable, position: [row.get(7)?, row.get(8)?] },
                 };
-                Ok(Observation { identity, step: row.get(0)?, site, value: row.get(9)?, sigma: row.get(10)? })
+                Ok(Some(Observation { identity, step: row.get(0)?, site, value: row.get(9)?, sigma: row.get(10)? }))
             })?;
-            rows.collect()
+            rows.filter_map(Result::transpose).collect()
         })
     }
 

@@ -5,12 +5,13 @@ use rand::RngExt;
 
 use crate::covariance::Covariance;
 use crate::error::Result;
+use crate::formats::observations::Place;
 use crate::grid::Site;
 use crate::linalg::random::{self, Purpose, Stream};
 use crate::linalg::vector::{self, dot, norm};
 use crate::method::Problem;
-use crate::model::{self, Model};
-use crate::observation::{Identity, Observation, Observed};
+use crate::model::{self, Derivative, Model};
+use crate::observation::{Derived, Identity, Observation, Observed};
 
 /// The most that `<A x, y>` and `<x, Aᵀ y>` may differ, relative to the vectors' sizes.
 const ADJOINT_TOLERANCE: f64 = 1e-12;
@@ -87,8 +88,12 @@ pub fn check(problem: &Problem) -> Result<Vec<Finding>> {
         covariance.sample(std::slice::from_mut(stream), &mut state);
         vector::add(&mut state, 1.0, &problem.background.state);
     }
-    let mut findings =
-        vec![check_model(&*problem.model, &state, stream)?, check_observation(problem, &state, stream)?];
+    let mut findings = Vec::new();
+    match problem.model.derivative() {
+        Derivative::None => model::advance(&*problem.model, 0, &state, &mut state.clone())?,
+        _ => findings.push(check_model(&*problem.model, &state, stream)?),
+    }
+    findings.push(check_observation(problem, &state, stream)?);
     for (name, covariance) in [
         ("background covariance", &problem.background.covariance),
         ("model error covariance", &problem.model_error),
@@ -129,7 +134,7 @@ fn check_covariance(operator: &'static str, covariance: &Covariance, stream: &mu
 /// Observes some elements, and points between them where the grid can interpolate.
 fn check_observation(problem: &Problem, state: &[f64], stream: &mut Stream) -> Result<Finding> {
     let grid = &problem.grid;
-    let observations: Vec<Observation> = (0..20)
+    let mut observations: Vec<Observation> = (0..20)
         .map(|i| {
             let [element, other] = [(); 2].map(|()| stream.random_range(0..grid.size()));
             let position =
@@ -146,13 +151,32 @@ fn check_observation(problem: &Problem, state: &[f64], stream: &mut Stream) -> R
             }
         })
         .collect();
-    let observed = Observed::new(grid, problem.observation_error.as_ref(), &observations, None)?;
+    for (name, derived) in problem
+        .instruments
+        .derived
+        .iter()
+        .filter(|(_, derived)| !matches!(derived, Derived::Outside(operator) if !operator.has_adjoint()))
+    {
+        let places = (0..grid.size())
+            .filter(|&element| grid.variable(element) == derived.first_variable())
+            .take(5)
+            .map(|element| Place { index: Some(element as i64), ..Place::default() });
+        let sites: Vec<Site> = places.filter_map(|place| derived.locate(grid, &place).ok()).collect();
+        observations.extend(sites.into_iter().map(|site| Observation {
+            identity: Identity { variable: name.clone(), ..Identity::default() },
+            step: 0,
+            site,
+            value: 0.0,
+            sigma: 1.0,
+        }));
+    }
+    let observed = Observed::new(grid, &problem.instruments, &observations, None)?.linearised(state)?;
     let claim = Claim {
         operator: "observation operator",
         about: state,
         outputs: observed.len(),
         function: &|states, out| {
-            observed.innovations(states, out);
+            observed.innovations(states, out)?;
             vector::scale(out, -1.0);
             Ok(())
         },
@@ -204,7 +228,8 @@ mod tests {
                 "model.kind='shallow-water'".into(),
                 "observation_error={kind='gaussian',length=0.5}".into(),
             ],
-            vec!["model.kind='lorenz63'".into()],
+            vec!["model.kind='lorenz63'".into(), "observed={a={kind='speed',of=['x','z']},b={kind='log',of='y',offset=9},c={kind='power',of='x',exponent=1.5,offset=9},d={kind='sum',of=['x','y']}}".into()],
+            vec!["model.kind='persistence'".into(), "grid={kind='latlon',lat=[60,50],lon=[350,10],spacing=5,variables=['a','b']}".into()],
             vec![
                 "model.kind='burgers'".into(),
                 "background={covariance={kind='soar',sigma=0.1,length=0.05}}".into(),

@@ -1,17 +1,22 @@
 //! From a system file to a model, covariances and a method.
 
 pub mod contract;
+pub mod custom;
 pub mod twin;
 
 use std::ops::{Deref, DerefMut};
 use std::path::Path;
+use std::sync::Arc;
 
 use crate::cycle::{Cycler, Schedule};
 use crate::error::{Context, Result};
+use crate::formats::layout::Layout;
 use crate::formats::settings::{Document, Table};
 use crate::grid::MAX_NAME;
 use crate::linalg::memory;
 use crate::method::{self, Problem};
+use crate::model::{self, Clock, Dynamics};
+use crate::remote;
 use twin::Twin;
 
 pub struct System {
@@ -19,6 +24,8 @@ pub struct System {
     /// The settings in force, as the record keeps them.
     pub settings: String,
     pub twin: Twin,
+    /// How its observation files are laid out.
+    pub files: Layout,
     /// For `varcast compare`: names, and the `method` keys that each replaces.
     pub comparisons: Vec<(String, toml::Table)>,
 }
@@ -49,10 +56,17 @@ impl System {
         document.build(|top| {
             let cycler = read_cycler(&top, default_name)?;
             let twin = Twin::read(&top.table("twin")?, &cycler)?;
+            let (files, compare) =
+                (Layout::from_table(&top.unread("files")?).at("files")?, top.table("compare")?);
             Ok(Self {
+                files,
                 cycler,
                 twin,
-                comparisons: top.table("compare")?.unread_tables()?,
+                comparisons: compare
+                    .keys()
+                    .into_iter()
+                    .map(|name| Ok((name.clone(), compare.unread(&name)?)))
+                    .collect::<Result<_>>()?,
                 settings: document.describe(),
             })
         })
@@ -69,6 +83,25 @@ impl System {
     }
 }
 
+/// A built-in model, a remote one, or one that the program has added.
+fn read_model(table: &Table, schedule: &Schedule) -> Result<(Dynamics, remote::model::Operators)> {
+    let (grid, schedule, added) =
+        (table.root().table("grid")?, schedule.clone(), custom::MODELS.get().map_or(&[][..], Vec::as_slice));
+    let clock: Clock = Arc::new(move |step| schedule.time(step));
+    let kinds: Vec<_> = model::kinds()
+        .chain(["remote"])
+        .chain(added.iter().map(|model| model.0.as_str()))
+        .map(|kind| (kind, kind))
+        .collect();
+    let kind = table.choice("kind", &kinds, None)?;
+    match added.iter().find(|model| model.0 == kind) {
+        Some((_, build)) => build(&custom::Parameters(table))
+            .and_then(|(model, size)| Ok((Dynamics::of_size(model, size, &grid)?, Vec::new()))),
+        None if kind == "remote" => remote::model::read(table, &grid, &clock),
+        None => Ok((model::read(table, &grid, &clock)?, Vec::new())),
+    }
+}
+
 fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
     // Asked for at once, so that a misspelt table is found even if an earlier one fails.
     for key in [
@@ -79,7 +112,9 @@ fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
         "background",
         "model_error",
         "observation_error",
+        "observed",
         "bounds",
+        "files",
         "method",
         "twin",
         "compare",
@@ -94,7 +129,8 @@ fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
         ));
     }
     let schedule = Schedule::read(&top.table("cycle")?)?;
-    let problem = Problem::read(top)?;
+    let (dynamics, operators) = read_model(&top.table("model")?, &schedule)?;
+    let problem = Problem::read(top, dynamics, operators)?;
     let numbers = schedule.window as f64 * (2.0 * problem.size() as f64 + 32.0);
     memory::require(numbers, "a window of analyses", "shorten cycle.window")?;
     let method = method::read(&top.table("method")?, &problem, schedule.window as usize)?;

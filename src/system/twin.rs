@@ -6,7 +6,7 @@ use crate::error::{Context, Result};
 use crate::formats::observations::Place;
 use crate::formats::settings::Table;
 use crate::grid::Site;
-use crate::model::{self, Model};
+use crate::model::Model;
 
 pub struct Twin {
     pub cycles: u64,
@@ -56,7 +56,10 @@ impl Twin {
         let grid = &cycler.problem.grid;
         let truth = table.table("truth")?;
         let model = truth.table("model")?;
-        let model = model.exists().then(|| model::read(&model, &table.root().table("grid")?)).transpose()?;
+        let model = model
+            .exists()
+            .then(|| super::read_model(&model, &cycler.schedule).map(|read| read.0))
+            .transpose()?;
         if model.as_ref().is_some_and(|dynamics| dynamics.grid.describe_layout() != grid.describe_layout()) {
             return Err(truth.invalid("model", "it must have the system's grid"));
         }

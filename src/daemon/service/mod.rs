@@ -151,6 +151,7 @@ fn describe(runner: &Runner) -> v1::System {
         variables: system.problem.grid.variables().iter().filter(|name| !name.is_empty()).cloned().collect(),
         closed_window_count: progress.closed as i64,
         finished_cycle_count: progress.finished as i64,
+        file_layout: toml::to_string(&system.files).unwrap_or_default(),
         analysis_time: analysis_time.map(Wire::wire),
     }
 }

@@ -24,14 +24,13 @@ impl Tally {
     ) -> Result<Self> {
         let (mut tally, mut valid, mut windows) = (Self::default(), Vec::new(), BTreeMap::new());
         for (position, report) in (0..).zip(reports) {
-            let admitted =
-                match report.and_then(|report| admit(report, &system.schedule, &system.problem.grid)) {
-                    Ok(admitted) => admitted,
-                    Err(cause) => {
-                        tally.refusals.push(Refusal { position, reason: cause.to_string() });
-                        continue;
-                    }
-                };
+            let admitted = match report.and_then(|report| admit(report, &system.schedule, &system.problem)) {
+                Ok(admitted) => admitted,
+                Err(cause) => {
+                    tally.refusals.push(Refusal { position, reason: cause.to_string() });
+                    continue;
+                }
+            };
             if let Some(step) = admitted.step() {
                 windows.entry(system.schedule.cycle_of(step) as i64).or_insert(position);
             }

@@ -29,6 +29,7 @@ struct EnVar {
 
 pub fn read(table: &Table, problem: &Problem, window: usize) -> Result<Box<dyn Method>> {
     problem.background.warn_of_what_a_filter_ignores();
+    problem.require_adjoints(false)?;
     let filter = Filter::read(table, problem, Scheme::Transform, Localisation::Optional, 2 * window + 10)?;
     Ok(Box::new(EnVar {
         localisation: covariance::localisation(&problem.grid, filter.radius).at(table.name("radius"))?,
@@ -57,14 +58,19 @@ impl Method for EnVar {
             if step > 0 {
                 run.propagator.advance(step - 1, &mut members)?;
             }
-            departures.extend(&members, observed);
+            departures.extend(&members, observed)?;
             ensembles.push(members.clone());
         }
         if !departures.innovations.is_empty() {
             let roots: Vec<Localised> =
                 ensembles.iter().map(|members| Localised::new(members, &self.localisation)).collect();
             run.diagnostics.cost_before = vector::dot(&departures.innovations, &departures.innovations) / 2.0;
-            let fields = self.weights(&roots, steps, &departures.innovations, &mut run.diagnostics)?;
+            let linearised = steps
+                .iter()
+                .zip(&ensembles)
+                .map(|(observed, members)| observed.linearised(&members::mean(members)))
+                .collect::<Result<Vec<_>>>()?;
+            let fields = self.weights(&roots, &linearised, &departures.innovations, &mut run.diagnostics)?;
             let analysed = |(members, root): (&Block, &Localised)| {
                 let mut state = members::mean(members);
                 root.add_weighted(&fields, &mut state);
@@ -80,7 +86,7 @@ impl Method for EnVar {
         }
         let estimates =
             (first_step..).zip(&ensembles).map(|(step, members)| members::estimate(step, members)).collect();
-        Ok(run.finish(estimates, ensembles.pop().unwrap_or(members), window))
+        run.finish(estimates, ensembles.pop().unwrap_or(members), window)
     }
 
     fn outlook(&self, problem: &Problem, from: &Checkpoint, cycle: u64) -> Result<Outlook> {

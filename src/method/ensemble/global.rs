@@ -31,22 +31,22 @@ impl Departures {
         }
     }
 
-    pub fn new(members: &Block, observed: &Observed) -> Self {
+    pub fn new(members: &Block, observed: &Observed) -> Result<Self> {
         let mut departures = Self::none(members.columns());
-        departures.extend(members, observed);
-        departures
+        departures.extend(members, observed).map(|()| departures)
     }
 
     /// Adds another step's observations.
-    pub fn extend(&mut self, members: &Block, observed: &Observed) {
+    pub fn extend(&mut self, members: &Block, observed: &Observed) -> Result<()> {
         let mut each = Block::zeros(observed.len(), members.columns());
-        observed.predict(members, &mut each);
+        observed.predict(members, &mut each)?;
         let mut innovations = members::remove_mean(&mut each);
         observed.whiten(&mut each);
         observed.compare(&mut innovations);
         self.anomalies.append(&by_observation(&each));
         self.innovations.append(&mut innovations);
         self.positions.extend_from_slice(observed.positions());
+        Ok(())
     }
 
     pub fn perturb(&mut self, seed: u64, step: u64, count: usize) {

@@ -55,7 +55,7 @@ fn integrate(
     stack: &Block,
     first_step: u64,
     steps: usize,
-    mut visit: impl FnMut(usize, &Block),
+    mut visit: impl FnMut(usize, &Block) -> Result<()>,
 ) -> Result<()> {
     let mut members = part(stack, problem.size(), 0);
     for k in 0..=steps {
@@ -66,7 +66,7 @@ fn integrate(
             vector::add(&mut members, 1.0, &part(stack, problem.size(), k));
         }
         problem.bounds.clamp(&mut members);
-        visit(k, &members);
+        visit(k, &members)?;
     }
     Ok(())
 }
@@ -97,8 +97,7 @@ impl Method for Iterative {
 
         // In a long window the cost has many minima, so the observations come in by stages.
         let observed: Vec<usize> = (0..=length).filter(|&k| !window.steps[k].is_empty()).collect();
-        let stages =
-            if problem.model.is_linear() { 1 } else { observed.len().min(4).min(self.max_iterations) };
+        let stages = if problem.is_linear() { 1 } else { observed.len().min(4).min(self.max_iterations) };
         let (mut weights, mut transform) = (vec![0.0; count], None::<Transform>);
         let stack_at = |weights: &[f64], transform: &Option<Transform>| {
             let (mut stack, mut centre) = (anomalies.clone(), mean.clone());
@@ -123,9 +122,7 @@ impl Method for Iterative {
                 first_step,
                 behind + horizon,
                 |k, members| {
-                    k.checked_sub(behind)
-                        .into_iter()
-                        .for_each(|k| departures.extend(members, &window.steps[k]));
+                    k.checked_sub(behind).map_or(Ok(()), |k| departures.extend(members, &window.steps[k]))
                 },
             )?;
             if iteration == 1 {
@@ -149,7 +146,7 @@ impl Method for Iterative {
             let before = std::mem::replace(&mut weights, next.weights(&data));
             transform = Some(next);
             run.diagnostics.iterations += 1;
-            if problem.model.is_linear()
+            if problem.is_linear()
                 || iteration >= stages && vector::rms_difference(&weights, &before) <= self.tolerance
             {
                 break;
@@ -176,8 +173,9 @@ impl Method for Iterative {
             if k == behind + length {
                 last = members.clone();
             }
+            Ok(())
         })?;
-        let mut analysis = run.finish(estimates, last, window);
+        let mut analysis = run.finish(estimates, last, window)?;
         if self.lag > 1 {
             lagged.extend((dropped + 1..=noises(behind + length)).map(|k| part(&stack[0], size, k)));
             analysis.checkpoint = analysis

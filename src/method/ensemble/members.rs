@@ -147,6 +147,7 @@ impl<'a> Propagator<'a> {
 
     pub fn advance(&mut self, step: u64, members: &mut Block) -> Result<()> {
         let (problem, size, (work, group)) = (self.problem, members.rows(), grouping(members));
+        let group = if problem.model.shares_out_blocks() { members.columns() } else { group };
         let groups = members.chunks_mut(group * size).zip(self.streams.chunks_mut(group));
         parallel::try_each(groups, work, |(members, streams)| {
             let mut stepped = scratch::take(members.len());

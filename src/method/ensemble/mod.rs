@@ -94,12 +94,7 @@ impl Filter {
         let radius = is_local.then(|| table.positive("radius", None)).transpose()?;
         if is_local {
             problem.grid.require_coordinates("localisation").at(table.name("radius"))?;
-            if problem.observation_error.is_some() {
-                bail!(
-                    Invalid,
-                    "localisation needs independent observation errors; remove `observation_error`, or use \"etkf\" or \"weak-4dvar\""
-                );
-            }
+            problem.instruments.require_local()?;
         }
         let given = problem.background.ensemble.as_ref().map(Block::columns);
         let members = table.at_least("members", 2, given.or(Some(40)))?;
@@ -223,7 +218,7 @@ impl Run<'_> {
                 self.propagator.advance(step - 1, &mut ensembles[now])?;
             }
             if !observed[0].is_empty() {
-                let departures = Departures::new(&ensembles[now], &observed[0]);
+                let departures = Departures::new(&ensembles[now], &observed[0])?;
                 self.diagnostics.cost_before +=
                     vector::dot(&departures.innovations, &departures.innovations) / 2.0;
                 self.update(&mut ensembles, departures, step, observed)?;
@@ -247,17 +242,22 @@ impl Run<'_> {
         self.inflating.remember(checkpoint.with(Checkpoint::MEMBERS, members))
     }
 
-    fn finish(mut self, estimates: Vec<super::Estimate>, members: Block, window: &Window) -> Analysis {
+    fn finish(
+        mut self,
+        estimates: Vec<super::Estimate>,
+        members: Block,
+        window: &Window,
+    ) -> Result<Analysis> {
         let mut diagnostics = std::mem::take(&mut self.diagnostics);
         diagnostics.inflation = self.inflating.factor;
         diagnostics.cost_after = estimates
             .iter()
             .zip(&window.steps[window.first_output()..])
             .map(|(estimate, observed)| observed.misfit(&estimate.mean))
-            .sum();
+            .sum::<Result<f64>>()?;
         let checkpoint =
             self.remember(members, Checkpoint::of_state(estimates[estimates.len() - 1].mean.clone()));
-        Analysis { estimates, checkpoint, diagnostics }
+        Ok(Analysis { estimates, checkpoint, diagnostics })
     }
 }
 
@@ -271,7 +271,7 @@ impl Method for Filter {
     ) -> Result<Analysis> {
         let (mut run, members) = self.start(problem, prior, window.cycle)?;
         let (estimates, members) = run.through(members, window)?;
-        Ok(run.finish(estimates, members, window))
+        run.finish(estimates, members, window)
     }
 
     fn outlook(&self, problem: &Problem, from: &Checkpoint, cycle: u64) -> Result<Outlook> {

@@ -149,9 +149,13 @@ mod tests {
             value: 0.0,
             sigma,
         };
-        let steps =
-            &[Observed::new(&problem.grid, None, &observed.iter().map(observe).collect::<Vec<_>>(), None)
-                .unwrap()];
+        let steps = &[Observed::new(
+            &problem.grid,
+            &problem.instruments,
+            &observed.iter().map(observe).collect::<Vec<_>>(),
+            None,
+        )
+        .unwrap()];
         let (background, prior) =
             (problem.background.covariance.as_ref().unwrap(), &problem.first_checkpoint());
         let subject = Subject {

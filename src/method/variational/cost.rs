@@ -5,6 +5,7 @@
 //! `x₀ = x_b + B^(1/2) v₀` and `xₖ = M(xₖ₋₁) + Q^(1/2) vₖ`. Then
 //! `J(v) = ½ |v|² + ½ Σ |R^(-1/2) (yₖ - H xₖ)|²`, which needs no inverse of `B` or `Q`.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use super::meter::Meter;
@@ -67,6 +68,22 @@ impl<'a> Cost<'a> {
             offsets.push(offsets[offsets.len() - 1] + observed.len());
         }
         Self { model, prior, errors, first_step, steps, meter, varying: [0; 32].into(), offsets }
+    }
+
+    pub fn is_quadratic(&self) -> bool {
+        (self.model.is_linear() || self.times() == 1) && self.steps.iter().all(Observed::is_linear)
+    }
+
+    /// The observations, linearised about a trajectory.
+    pub fn steps_about(&self, trajectory: &Block) -> Result<Cow<'a, [Observed]>> {
+        if self.steps.iter().all(Observed::is_linear) {
+            return Ok(self.steps.into());
+        }
+        self.steps
+            .iter()
+            .zip(trajectory.each_column())
+            .map(|(observed, state)| observed.linearised(state))
+            .collect()
     }
 
     /// The length of a state.
@@ -133,7 +150,7 @@ impl<'a> Cost<'a> {
         }
         let mut innovations = vec![0.0; self.observations()];
         for (k, observed) in self.steps.iter().enumerate() {
-            observed.innovations(trajectory.column(k), &mut innovations[self.observed_at(k)]);
+            observed.innovations(trajectory.column(k), &mut innovations[self.observed_at(k)])?;
         }
         let cost = (vector::dot(&control, &control) + vector::dot(&innovations, &innovations)) / 2.0;
         Ok(Point { control, trajectory, innovations, cost })

@@ -185,7 +185,7 @@ impl<'a> Cycle<'a> {
                 background,
                 model_error: model,
                 about,
-                steps: cost.steps,
+                steps: &cost.steps_about(&point.trajectory)?,
                 prior: self.prior,
             },
             self.cache,
@@ -203,7 +203,7 @@ impl<'a> Cycle<'a> {
         let mut uncounted =
             Cost::new(cost.model, cost.prior, cost.errors, cost.first_step, cost.steps, &meter);
         uncounted.varying = cost.varying;
-        let window = &Linearised::without_gradient(&uncounted, point);
+        let window = &Linearised::without_gradient(&uncounted, point)?;
         let mut hasher = blake3::Hasher::new();
         for part in [
             window.identify().as_bytes(),
@@ -229,13 +229,14 @@ impl<'a> Cycle<'a> {
                     for (truth, noise) in truths.each_column_mut().zip(noise.each_column()) {
                         let mut data = window.observed(truth)?;
                         vector::add(&mut data, 1.0, noise);
-                        vector::add(
-                            truth,
-                            -1.0,
-                            &reduced
-                                .solve(&zero, &data, &mut |reduced| self.reduced.solve_again(reduced))?
-                                .increment,
-                        );
+                        let step = reduced
+                            .solve(&zero, &data, &mut |reduced| self.reduced.solve_again(reduced))?
+                            .increment;
+                        // As far along it as the analysis itself goes.
+                        let seen = window.observed(&step)?;
+                        let curvature =
+                            (vector::dot(&step, &step) + vector::dot(&seen, &seen)).max(f64::MIN_POSITIVE);
+                        vector::add(truth, -vector::dot(&seen, &data) / curvature, &step);
                     }
                     Ok(())
                 })?

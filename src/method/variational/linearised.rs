@@ -1,5 +1,6 @@
 //! The window linearised about a trajectory: the operators of every inner loop.
 
+use std::borrow::Cow;
 use std::ops::{Deref, Range};
 
 use super::cost::{Cost, Point};
@@ -11,6 +12,8 @@ use crate::observation::Observed;
 pub struct Linearised<'a> {
     cost: &'a Cost<'a>,
     pub point: &'a Point,
+    /// In place of the cost's own, which may not be linear.
+    pub steps: Cow<'a, [Observed]>,
     /// The cost's gradient at the point, `v - Gᵀ d`.
     pub gradient: Vec<f64>,
     pub control_norm: f64,
@@ -28,7 +31,7 @@ impl<'a> Deref for Linearised<'a> {
 
 impl<'a> Linearised<'a> {
     pub fn new(cost: &'a Cost<'a>, point: &'a Point) -> Result<Self> {
-        let mut linearised = Self::without_gradient(cost, point);
+        let mut linearised = Self::without_gradient(cost, point)?;
         let mut gradient = vec![0.0; cost.controls()];
         linearised.observe_adjoint(1, &mut point.innovations.clone(), &mut gradient)?;
         vector::combine(&mut gradient, -1.0, 1.0, &point.control);
@@ -37,8 +40,15 @@ impl<'a> Linearised<'a> {
     }
 
     /// For its operators alone.
-    pub fn without_gradient(cost: &'a Cost<'a>, point: &'a Point) -> Self {
-        Self { cost, point, gradient: Vec::new(), control_norm: vector::norm(&point.control), scale: 1.0 }
+    pub fn without_gradient(cost: &'a Cost<'a>, point: &'a Point) -> Result<Self> {
+        Ok(Self {
+            cost,
+            point,
+            steps: cost.steps_about(&point.trajectory)?,
+            gradient: Vec::new(),
+            control_norm: vector::norm(&point.control),
+            scale: 1.0,
+        })
     }
 
     /// With `s² = 1 / (1 + damping)`, the system `(A + damping I) δ = -g` is that of a window with
@@ -46,7 +56,14 @@ impl<'a> Linearised<'a> {
     pub fn damped(&self, damping: f64) -> Self {
         let (scale, mut gradient) = ((1.0 + damping).sqrt().recip(), self.gradient.clone());
         vector::scale(&mut gradient, scale);
-        Self { cost: self.cost, point: self.point, gradient, control_norm: scale * self.control_norm, scale }
+        Self {
+            cost: self.cost,
+            point: self.point,
+            steps: self.steps.clone(),
+            gradient,
+            control_norm: scale * self.control_norm,
+            scale,
+        }
     }
 
     /// `v`.

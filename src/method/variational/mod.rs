@@ -111,6 +111,7 @@ struct Variational {
 }
 
 pub fn read(table: &Table, problem: &Problem, window: usize, kind: Kind) -> Result<Box<dyn Method>> {
+    problem.require_adjoints(kind != Kind::ThreeD || table.value("projection").is_some())?;
     let (errors, limits, mut flow) =
         (kind.errors(problem)?, Limits::read(table)?, Flow::read(table, problem, kind)?);
     let (steps, is_fixed) = (if kind == Kind::ThreeD { 0 } else { window }, matches!(flow, Flow::Fixed));

@@ -84,7 +84,7 @@ pub fn minimise(
         // No step can gain more than half the gradient's square.
         let negligible = ROUND_OFF * (1.0 + point.cost);
         if outer_loop == limits.outer_loops {
-            if gradient * gradient > 1e-4 * negligible && !(is_exact && cost.model.is_linear()) {
+            if gradient * gradient > 1e-4 * negligible && !(is_exact && cost.is_quadratic()) {
                 stop_short(&format!("method.outer_loops = {outer_loop} was reached"));
             }
             break;
@@ -125,7 +125,7 @@ pub fn minimise(
 /// when the cost stops falling.
 pub fn descend(cost: &Cost, mut point: Point, limits: Limits, inner: InnerLoop) -> Result<Point> {
     let mut damping = 0.0;
-    for _ in 0..if cost.model.is_linear() { 1 } else { limits.outer_loops } {
+    for _ in 0..if cost.is_quadratic() { 1 } else { limits.outer_loops } {
         let (step, next) = safeguarded(&Linearised::new(cost, &point)?, limits, &mut damping, inner)?;
         if step.stop == Stop::MaxIterations {
             cost.meter.stop_short(format!(

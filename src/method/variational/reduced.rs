@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::linalg::dense::{self, product};
 use crate::linalg::{Block, vector};
 use crate::method::projection::Reduction;
-use crate::model::Model;
+use crate::model::{Derivative, Model};
 use crate::observation::Observed;
 
 /// `Uᵀ Mₖ V` for each step from `first_step` on, or one for all.
@@ -42,8 +42,8 @@ impl Model for Matrices {
         Ok(())
     }
 
-    fn is_linear(&self) -> bool {
-        self.each.len() == 1
+    fn derivative(&self) -> Derivative {
+        if self.each.len() == 1 { Derivative::Constant } else { Derivative::Varying }
     }
 }
 

@@ -53,7 +53,9 @@ pub struct Setting<'a> {
 impl Setting<'_> {
     /// Whether a fixed network gives the same Hessian in every cycle.
     pub fn repeats(self) -> bool {
-        self.is_fixed && (self.problem.model.is_linear() || self.steps == 0)
+        self.is_fixed
+            && (self.problem.model.is_linear() || self.steps == 0)
+            && self.problem.instruments.are_linear()
     }
 
     /// An error finishes the sentence "it needs the inverse of ...".
