@@ -1,0 +1,246 @@
+"""The client, against the real daemon and answers worked by hand."""
+
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime, timedelta, timezone
+from pathlib import Path
+from typing import Any
+
+import grpc
+import numpy as np
+import pandas as pd
+import pytest
+import trustme
+from harness import PATIENCE, Rig
+from numpy.testing import assert_allclose, assert_array_equal
+
+import varcast
+
+ENSEMBLE = np.array([[0.0, 5.0, 1.0], [1.0, 4.0, 1.0], [2.0, 3.0, 2.0], [3.0, 2.0, 2.0], [4.0, 1.0, 9.0]])
+
+
+@pytest.fixture
+def gauges(rig: Rig) -> Path:
+    """Three independent stations that never change, before nanosecond times begin."""
+    points = "variable,station,lat,lon\nlevel,007,51,3\nlevel,12,52,4\nflow,town,53,5\n"
+    (rig.directory / "points.csv").write_text(points)
+    return rig.system("""
+        name = "gauges"
+        cycle = { start = "1659-01-01T00:00:00Z", step = "1d", window = 2 }
+        grid = { kind = "points", file = "points.csv" }
+        model = { kind = "persistence" }
+        background = { state = 0.0, covariance = { kind = "diagonal", sigma = 1.0 } }
+        method = { kind = "weak-4dvar", solver = "direct" }
+    """)
+
+
+def reading(**columns: Any) -> dict[str, Any]:
+    return {"time": "1659-01-02", "station": "007", "value": 2.0, "sigma": 1.0} | columns
+
+
+def test_an_analysis_is_the_weighted_mean_with_its_labels(rig: Rig, gauges: Path) -> None:
+    client = rig.client(gauges)
+    pushed = client.push(pd.DataFrame([reading(), reading(station="town", value=5.0, sigma=0.5)]))
+    assert (pushed.accepted, pushed.last_cycle) == (2, 0)
+    system = client.advance("1659-01-05")
+    assert (system.name, system.state, system.finished_cycles) == ("gauges", "idle", 2)
+    assert system.analysis_time == datetime(1659, 1, 5, tzinfo=timezone.utc)
+    assert client.list_systems() == [system]
+
+    first = client.analysis(cycle=0)
+    assert_allclose(first["mean"], [[1.0, 0.0, 4.0]] * 3, atol=1e-12)
+    assert_allclose(first["std"] ** 2, [[0.5, 1.0, 0.2]] * 3)
+    assert_array_equal(first["time"], np.arange("1659-01-01", "1659-01-04", dtype="datetime64[D]"))
+    assert list(first["station"].values) == ["007", "12", "town"]
+    assert list(first["variable"].values) == ["level", "level", "flow"]
+    assert_array_equal([first["lat"], first["lon"]], [[51, 52, 53], [3, 4, 5]])
+
+    cycles = client.list_cycles()
+    assert [cycle.diagnostics["observation_count"] for cycle in cycles] == [2, 0]
+    assert cycles[0].diagnostics["cost_before"] == pytest.approx((2**2 + 10**2) / 2)
+    assert client.list_cycles(start_cycle=1) == cycles[1:]
+
+
+def test_steps_and_elements_can_be_selected(rig: Rig, gauges: Path) -> None:
+    client = rig.client(gauges)
+    client.advance(cycle=1)
+    assert_array_equal(client.analysis()["step"], [4])
+    assert_array_equal(client.analysis(all_steps=True)["step"], range(5))
+    assert_array_equal(client.analysis(start="1659-01-02", end=np.datetime64("1659-01-03"))["step"], [1, 2])
+    assert client.analysis(start="1700-01-01")["mean"].shape == (0, 0)
+    assert_array_equal(client.analysis(variables=["level"])["index"], [0, 1])
+    assert_array_equal(client.analysis(stations="town", indices=np.arange(1))["index"], [0, 2])
+    assert_array_equal(client.analysis(variables="level", at={"lat": 52, "lon": 4})["index"], [1])
+    with pytest.raises(ValueError, match="stations is empty"):
+        client.analysis(stations=[])
+
+
+def test_each_row_has_its_fate_across_batches(rig: Rig, gauges: Path) -> None:
+    client = rig.client(gauges)
+    client.advance(cycle=0)
+    frame = pd.DataFrame([reading(time="1659-01-04", source=str(row)) for row in range(11_000)])
+    frame.index = pd.Index([f"row{row}" for row in range(11_000)])
+    frame.loc["row3", "sigma"] = 0.0
+    frame.loc["row10500", "station"] = "nowhere"
+    frame.loc["row4", "value"] = np.nan
+    frame.loc["row5", "time"] = "1659-01-02"
+    first = client.push(frame)
+    assert (first.accepted, first.missing, first.late, first.refused) == (10_996, 1, 1, 2)
+    assert [(refusal.label, refusal.position) for refusal in first.refusals] == [
+        ("row3", 3),
+        ("row10500", 10_500),
+    ]
+    assert "sigma" in first.refusals[0].reason
+    assert "nowhere" in first.refusals[1].reason
+    frame.loc["row7", "value"] = 3.0
+    again = client.push(frame.iloc[6:10])
+    assert (again.duplicate, again.corrected) == (3, 1)
+    assert client.push(frame.iloc[:0]).last_cycle is None
+
+
+def test_every_spelling_of_an_observation_is_a_duplicate(rig: Rig, gauges: Path) -> None:
+    client = rig.client(gauges, "cycle.start=1969-12-30T00:00:00Z")
+    naive = pd.Timestamp("1969-12-31 23:59:59.25")
+    plain = pd.DataFrame([reading(time="1969-12-31T23:59:59.25Z", station="12")] * 2)
+    assert client.push(plain).accepted == 1
+    for frame in [
+        plain.assign(time=["1970-01-01T01:59:59.25+02:00", "1969-12-31 23:59:59.25"]),
+        plain.assign(time=naive),
+        plain.assign(time=naive.tz_localize("UTC").tz_convert("Asia/Tokyo")),
+        plain.assign(station=[12.0, np.nan], index=[np.nan, 1.0]),
+        plain.convert_dtypes().astype({"station": "category"}),
+        plain.set_index(["time", "station"]),
+        plain.rename(columns=str.upper).assign(note="ignored"),
+    ]:
+        assert client.push(frame).duplicate == 2, frame
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ({"time": "03/04/2026"}, "row 1, time: '03/04/2026' is not a time"),
+        ({"time": 1659}, "row 1, time: 1659 is not a time"),
+        ({"time": None}, "row 1: the time is missing"),
+        ({"value": "high"}, "row 1, value: 'high' is not a number"),
+        ({"index": 1.5}, "row 1, index: .* is not a whole number"),
+        ({"Value": 1.0}, "two columns named 'value'"),
+    ],
+)
+def test_a_bad_cell_stops_the_push_before_anything_is_sent(
+    rig: Rig, gauges: Path, cells: dict[str, Any], message: str
+) -> None:
+    client = rig.client(gauges)
+    with pytest.raises(ValueError, match=message):
+        client.push(pd.DataFrame([reading(), reading(**cells)]))
+    assert client.push(pd.DataFrame([reading()])).accepted == 1
+
+
+def test_a_forecast_summarises_its_members(rig: Rig, gauges: Path) -> None:
+    np.save(rig.directory / "members.npy", ENSEMBLE)
+    np.save(rig.directory / "flip.npy", -np.eye(3))
+    settings = 'background={ensemble="members.npy"}', 'model={kind="linear", matrix="flip.npy"}'
+    client = rig.client(gauges, 'method={kind="etkf"}', *settings)
+    forecast = client.forecast("2d", quantiles=[0.5, 1.0], above=[2.5, 4.5], below=[-1.5], members=True)
+    members = np.array([-ENSEMBLE, ENSEMBLE])
+    assert forecast["base_time"] == np.datetime64("1659-01-01")
+    assert_allclose(forecast["members"], members, atol=1e-12)
+    assert_allclose(forecast["std"], members.std(axis=1, ddof=1))
+    assert_allclose(forecast["quantiles"].sel(level=0.5), np.median(members, axis=1))
+    assert_allclose(forecast["probability_above"].sel(above=4.5), (members > 4.5).mean(axis=1))
+    assert_allclose(forecast["probability_below"].sel(below=-1.5), [[0.6, 0.8, 0.6], [0.0] * 3])
+    assert_allclose(forecast["cumulative_below"].sel(below=-1.5), [[0.6, 0.8, 0.6]] * 2)
+    leads: list[tuple[Any, int]] = [("1mo", 31), (timedelta(hours=25), 2), (np.timedelta64(3, "D"), 3)]
+    for lead, steps in leads:
+        assert client.forecast(lead).sizes["time"] == steps
+
+
+def test_chunks_are_joined_in_order(rig: Rig, gauges: Path) -> None:
+    ensemble = np.random.default_rng(0).normal(size=(3, 9000))
+    np.save(rig.directory / "members.npy", ensemble)
+    settings = 'grid={kind="line", size=9000, spacing=2.0}', 'background={ensemble="members.npy"}'
+    forecast = rig.client(gauges, 'method={kind="etkf"}', *settings).forecast(steps=2, members=True)
+    assert_allclose(forecast["members"], np.stack([ensemble] * 2), atol=1e-12)
+    assert_array_equal(forecast["x"], 2 * np.arange(9000))
+
+
+@pytest.mark.parametrize("stop", ["kill", "terminate"])
+def test_a_watch_gives_each_cycle_once_across_a_restart(rig: Rig, gauges: Path, stop: str) -> None:
+    daemon = rig.daemon(gauges)
+    client = rig.connect(daemon.address)
+    client.advance(cycle=0)
+    cycles = client.watch_cycles()
+    client.advance(cycle=1)
+    assert next(cycles).number == 1
+    getattr(daemon.child, stop)()
+    daemon.child.wait(PATIENCE)
+    with pytest.raises(varcast.UnavailableError, match=daemon.address):
+        client.get_system()
+    background = ThreadPoolExecutor(1)
+    numbers = background.submit(lambda: [next(cycles).number for _ in range(2)])
+    background.shutdown(wait=False)
+    daemon.start()
+    client.wait_until_ready()
+    client.advance(cycle=3)
+    assert numbers.result(PATIENCE) == [2, 3]
+    assert next(client.watch_cycles(start_cycle=0)).number == 0
+
+
+def test_a_watch_reports_a_failed_cycle(rig: Rig, gauges: Path) -> None:
+    np.save(rig.directory / "huge.npy", 1e200 * np.eye(3))
+    client = rig.client(gauges, 'model={kind="linear", matrix="huge.npy"}', "background.state=1.0")
+    with pytest.raises(varcast.ComputationError) as failure:
+        client.advance(cycle=0)
+    with pytest.raises(varcast.ComputationError) as watched:
+        next(client.watch_cycles())
+    assert str(watched.value) in str(failure.value)
+
+
+def test_errors_have_their_own_types(rig: Rig, gauges: Path) -> None:
+    address = rig.daemon(gauges).address
+    with pytest.raises(varcast.NotFoundError, match="no analysis yet"):
+        rig.connect(address).analysis()
+    with pytest.raises(varcast.NotFoundError, match="other"):
+        rig.connect(address, system="other").push(pd.DataFrame([reading()]))
+    with pytest.raises(varcast.InvalidRequestError):
+        rig.connect(address).advance(cycle=5, max_empty_windows=2)
+
+
+@pytest.mark.parametrize("tls", [False, True])
+def test_every_kind_of_call_carries_the_token(rig: Rig, monkeypatch: pytest.MonkeyPatch, tls: bool) -> None:
+    def echo(requests: Any, context: grpc.ServicerContext) -> Any:
+        context.abort(
+            grpc.StatusCode.UNAUTHENTICATED, str(dict(context.invocation_metadata())["authorization"])
+        )
+
+    calls = ("GetSystem", "ReadAnalysis", "PushObservations")
+    handlers: dict[str, Any] = dict.fromkeys(calls, grpc.stream_stream_rpc_method_handler(echo))
+    service = grpc.method_handlers_generic_handler("varcast.v1.AssimilationService", handlers)
+    server = grpc.server(ThreadPoolExecutor(1), [service])
+    files = {}
+    if tls:
+        authority = trustme.CA()
+        ours, theirs = authority.issue_cert("client.test"), authority.issue_cert("127.0.0.1")
+        pems = {
+            "ca_file": authority.cert_pem,
+            "cert_file": ours.cert_chain_pems[0],
+            "key_file": ours.private_key_pem,
+        }
+        for argument, pem in pems.items():
+            files[argument] = rig.path(".pem")
+            pem.write_to_path(files[argument])
+        identity = theirs.private_key_pem.bytes(), theirs.cert_chain_pems[0].bytes()
+        credentials = grpc.ssl_server_credentials([identity], authority.cert_pem.bytes(), True)
+        port = server.add_secure_port("127.0.0.1:0", credentials)
+    else:
+        port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    rig.stack.callback(server.stop, None)
+
+    monkeypatch.setenv("VARCAST_TOKEN", "from-environment")
+    for token, expected in [(None, "from-environment"), ("given", "given")]:
+        client = rig.connect(f"127.0.0.1:{port}", token=token, **files)
+        with pytest.raises(varcast.AccessDeniedError, match=f"^Bearer {expected}$"):
+            client.get_system()
+        with pytest.raises(varcast.AccessDeniedError, match=f"^Bearer {expected}$"):
+            client.analysis()
+        with pytest.raises(varcast.AccessDeniedError, match=f"^Bearer {expected}$"):
+            client.push(pd.DataFrame([reading()]))
