@@ -72,7 +72,9 @@ def plot(path: Path, title: str, unit: str, both: pd.DataFrame) -> None:
 
 def scheldt(varcast: Varcast, data: Path, system: Path, plots: Path) -> None:
     level, tide = read(data / "waterlevel_measured.csv"), read(data / "tide_astronomical.csv")
-    surge = level.merge(tide, on=["time", "station"]).assign(value=lambda both: both.level_m_x - both.level_m_y)
+    surge = level.merge(tide, on=["time", "station"]).assign(
+        value=lambda both: both.level_m_x - both.level_m_y
+    )
     with tempfile.TemporaryDirectory() as name:
         folder = shutil.copytree(system, Path(name) / "system", copy_function=shutil.copyfile)
         folder.chmod(0o700)
@@ -87,7 +89,9 @@ def wind(varcast: Varcast, history: Path, plots: Path) -> None:
     measured = read(history).melt("time", var_name="station")
     forecasts = cycle(varcast, history, "1d", "--sigma", "0.5")
     both = score("Wind one day ahead, knots", forecasts[forecasts["lead"] == 1], measured)
-    plot(plots / "wind.png", "Wind at Dublin, one day ahead", "knots", both[both["station"] == "DUB"].tail(120))
+    plot(
+        plots / "wind.png", "Wind at Dublin, one day ahead", "knots", both[both["station"] == "DUB"].tail(120)
+    )
     analysis = cycle(varcast, history, "", "--sigma", "0.5", "--ignore", ",".join(WITHHELD))
     score("Wind at three withheld stations, knots", analysis[analysis["station"].isin(WITHHELD)], measured)
 
@@ -97,11 +101,18 @@ def sea(varcast: Varcast, history: Path, plots: Path) -> None:
     for lead in (6, 3):
         both = score(f"SST {lead} months ahead, °C", forecasts[forecasts["lead"] == lead], measured)
     cell = both["station"].iloc[int((both["lat"].abs() + (both["lon"] - 220).abs()).argmin())]
-    plot(plots / "sst.png", "SST anomaly near 0°, 140° W, three months ahead", "°C", both[both["station"] == cell])
+    plot(
+        plots / "sst.png",
+        "SST anomaly near 0°, 140° W, three months ahead",
+        "°C",
+        both[both["station"] == cell],
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     for name in ("binary", "data", "scheldt", "plots"):
         parser.add_argument(name, type=Path)
     arguments = parser.parse_args()

@@ -35,7 +35,9 @@ def rmse(binary: Path, name: str, seed: int) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("binary", type=Path)
     parser.add_argument("only", nargs="*", help=", ".join(CASES))
     arguments = parser.parse_args()
@@ -44,7 +46,10 @@ def main() -> None:
         for name in arguments.only or CASES:
             published, seeds = CASES[name]
             errors = list(pool.map(partial(rmse, arguments.binary, name), range(seeds)))
-            print(f"| `{name}` | {published} | {statistics.median(errors):.3f} | {max(errors):.3f} | {seeds} |", flush=True)
+            print(
+                f"| `{name}` | {published} | {statistics.median(errors):.3f} | {max(errors):.3f} | {seeds} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -6,7 +6,17 @@ CREATE TABLE systems (
     -- JSON: what a system file may not change once there is a history.
     structure TEXT NOT NULL,
     -- The number of closed windows.
-    closed    INTEGER NOT NULL DEFAULT 0
+    closed    INTEGER NOT NULL DEFAULT 0,
+    -- The number of cycles whose analyses stand. Rows of later cycles were withdrawn by a rewind.
+    finished  INTEGER NOT NULL DEFAULT 0,
+    -- The cycle to run next. It is below `finished` during a reanalysis.
+    next      INTEGER NOT NULL DEFAULT 0,
+    -- The first cycle up to `next` whose observations have changed since `next` was last set back.
+    stale     INTEGER,
+    -- The first cycle that still has a checkpoint to start from.
+    earliest  INTEGER NOT NULL DEFAULT 0,
+    -- The first cycle that retention has left.
+    oldest    INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 
 -- Each version of a system's settings, in the order in which they came into force.
@@ -43,6 +53,7 @@ CREATE TABLE cycles (
     id          INTEGER PRIMARY KEY AUTOINCREMENT,
     system      INTEGER NOT NULL REFERENCES systems,
     cycle       INTEGER NOT NULL,
+    revision    INTEGER NOT NULL DEFAULT 0,
     tuning      INTEGER NOT NULL REFERENCES tunings,
     created     INTEGER NOT NULL,
     -- JSON.
@@ -74,4 +85,21 @@ CREATE TABLE checkpoints (
     columns  INTEGER NOT NULL,
     data     BLOB NOT NULL,
     PRIMARY KEY (cycle_id, name, chunk)
+) STRICT;
+
+-- What became of a cycle's observations. Each chunk is a varcast.v1.ReadOutcomesResponse, and
+-- chunk -1 is a varcast.v1.ComputeStatisticsResponse with the cycle's forecast scores.
+CREATE TABLE reviews (
+    cycle_id INTEGER NOT NULL REFERENCES cycles ON DELETE CASCADE,
+    chunk    INTEGER NOT NULL,
+    data     BLOB NOT NULL,
+    PRIMARY KEY (cycle_id, chunk)
+) STRICT;
+
+-- A cycle that an operator made start from this state, and not from the checkpoint before it.
+CREATE TABLE restarts (
+    system INTEGER NOT NULL REFERENCES systems,
+    cycle  INTEGER NOT NULL,
+    state  BLOB NOT NULL,
+    PRIMARY KEY (system, cycle)
 ) STRICT;

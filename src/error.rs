@@ -81,6 +81,11 @@ macro_rules! bail {
 
 pub(crate) use {bail, error};
 
+/// The innermost cause of a library's error, which is the one that says something.
+pub fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
 /// Turns a panic in `work` into an error, so that it ends one cycle or query and nothing else.
 pub fn catching_panics<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|payload| {

@@ -5,12 +5,11 @@ from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from typing import Any
 
-import grpc
 import numpy as np
 import pandas as pd
 import pytest
 import trustme
-from harness import PATIENCE, Rig
+from harness import BINARY, PATIENCE, Rig
 from numpy.testing import assert_allclose, assert_array_equal
 
 import varcast
@@ -204,43 +203,45 @@ def test_errors_have_their_own_types(rig: Rig, gauges: Path) -> None:
         rig.connect(address).advance(cycle=5, max_empty_windows=2)
 
 
-@pytest.mark.parametrize("tls", [False, True])
-def test_every_kind_of_call_carries_the_token(rig: Rig, monkeypatch: pytest.MonkeyPatch, tls: bool) -> None:
-    def echo(requests: Any, context: grpc.ServicerContext) -> Any:
-        context.abort(
-            grpc.StatusCode.UNAUTHENTICATED, str(dict(context.invocation_metadata())["authorization"])
-        )
+def test_a_watch_hears_of_a_reanalysis(rig: Rig, gauges: Path) -> None:
+    client, revised = rig.client(gauges, "cycle.reanalysis=1"), list[varcast.Cycle]()
+    client.advance(cycle=0)
+    cycles = client.watch_cycles(start_cycle=0, on_revision=revised.append)
+    assert next(cycles).revision == 0
+    assert client.push(pd.DataFrame([reading()])).reanalysed == 1
+    client.advance(cycle=1)
+    assert next(cycles).number == 1
+    assert [(cycle.number, cycle.revision) for cycle in revised] == [(0, 1)]
 
-    calls = ("GetSystem", "ReadAnalysis", "PushObservations")
-    handlers: dict[str, Any] = dict.fromkeys(calls, grpc.stream_stream_rpc_method_handler(echo))
-    service = grpc.method_handlers_generic_handler("varcast.v1.AssimilationService", handlers)
-    server = grpc.server(ThreadPoolExecutor(1), [service])
-    files = {}
+
+@pytest.mark.parametrize("tls", [False, True])
+def test_every_kind_of_call_carries_the_token(
+    rig: Rig, gauges: Path, monkeypatch: pytest.MonkeyPatch, tls: bool
+) -> None:
+    tokens, files = rig.path(), {}
+    tokens.write_text("read from-the-environment\npush given-as-an-argument\n")
+    flags: list[str | Path] = [gauges, "--data-dir", rig.path(), "--token-file", tokens]
     if tls:
         authority = trustme.CA()
-        ours, theirs = authority.issue_cert("client.test"), authority.issue_cert("127.0.0.1")
-        pems = {
-            "ca_file": authority.cert_pem,
-            "cert_file": ours.cert_chain_pems[0],
-            "key_file": ours.private_key_pem,
-        }
-        for argument, pem in pems.items():
+        leaf = authority.issue_cert("127.0.0.1")
+        for argument, flag, pem in [
+            ("ca_file", "--tls-client-ca", authority.cert_pem),
+            ("cert_file", "--tls-cert", leaf.cert_chain_pems[0]),
+            ("key_file", "--tls-key", leaf.private_key_pem),
+        ]:
             files[argument] = rig.path(".pem")
             pem.write_to_path(files[argument])
-        identity = theirs.private_key_pem.bytes(), theirs.cert_chain_pems[0].bytes()
-        credentials = grpc.ssl_server_credentials([identity], authority.cert_pem.bytes(), True)
-        port = server.add_secure_port("127.0.0.1:0", credentials)
-    else:
-        port = server.add_insecure_port("127.0.0.1:0")
-    server.start()
-    rig.stack.callback(server.stop, None)
+            flags += [flag, files[argument]]
+    address = rig.process(lambda address: [BINARY, "serve", "--listen", address, *flags]).address
 
-    monkeypatch.setenv("VARCAST_TOKEN", "from-environment")
-    for token, expected in [(None, "from-environment"), ("given", "given")]:
-        client = rig.connect(f"127.0.0.1:{port}", token=token, **files)
-        with pytest.raises(varcast.AccessDeniedError, match=f"^Bearer {expected}$"):
-            client.get_system()
-        with pytest.raises(varcast.AccessDeniedError, match=f"^Bearer {expected}$"):
-            client.analysis()
-        with pytest.raises(varcast.AccessDeniedError, match=f"^Bearer {expected}$"):
-            client.push(pd.DataFrame([reading()]))
+    with pytest.raises(varcast.AccessDeniedError):
+        rig.connect(address, **files).get_system()
+    monkeypatch.setenv("VARCAST_TOKEN", "from-the-environment")
+    reader, pusher = (
+        rig.connect(address, **files),
+        rig.connect(address, token="given-as-an-argument", **files),
+    )
+    with pytest.raises(varcast.AccessDeniedError, match="push right"):
+        reader.push(pd.DataFrame([reading()]))
+    assert pusher.advance(cycle=pusher.push(pd.DataFrame([reading()])).last_cycle).finished_cycles == 1
+    assert_allclose(reader.analysis(stations=["007"])["mean"], 1.0)

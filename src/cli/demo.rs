@@ -27,7 +27,7 @@ const SPIN_UP: usize = 10;
 
 #[derive(Args)]
 pub struct Demo {
-    /// Keep running, a cycle a second, so that other commands can query the daemon
+    /// Keep running, a cycle a second, for the status page and for other commands
     #[arg(long)]
     live: bool,
 
@@ -54,7 +54,7 @@ impl Demo {
         terminal::note(format_args!("All 40 variables are observed every 6 hours, with an error of 1."));
         if self.live {
             terminal::note(format_args!(
-                "Try `varcast forecast --server {} --lead 2d`. Ctrl-C ends the demo.",
+                "Open http://{0}/, or try `varcast forecast --server {0} --lead 2d`. Ctrl-C ends the demo.",
                 target.server
             ));
         }
@@ -115,7 +115,8 @@ async fn feed(mut client: Client, live: bool) -> Result<()> {
             show(&cycle.to_string(), errors)?;
         }
         if live {
-            tokio::time::sleep(Duration::from_secs(1)).await;
+            // The first cycles go quickly, so that the page has something to show.
+            tokio::time::sleep(Duration::from_secs((cycle >= CYCLES / 2).into())).await;
         } else {
             history.push_back(errors);
         }

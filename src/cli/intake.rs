@@ -95,7 +95,7 @@ impl Files {
         Intake {
             max_empty_windows: self.max_empty_windows.unwrap_or(200).into(),
             judged: 0,
-            counts: [0; 6],
+            counts: [0; 7],
             windows: BTreeMap::new(),
         }
     }
@@ -109,13 +109,12 @@ impl Files {
                 .or_default()
                 .insert(new.identity.clone(), new.clone())
             {
-                None => Fate::Accepted,
                 Some(old) if old == new => Fate::Duplicate,
-                Some(_) => Fate::Corrected,
+                old => Fate::Accepted { corrects: old.is_some(), reanalysed: false },
             };
             judged.push((
                 origins,
-                Tally::of(system, reports.into_iter().map(Ok), |valid| {
+                Tally::of(system, 0, reports.into_iter().map(Ok), |valid| {
                     Ok(valid.into_iter().map(&mut store).collect())
                 })?,
             ));
@@ -237,8 +236,8 @@ fn warn(reading: &Reading) {
 pub struct Intake {
     pub max_empty_windows: u64,
     pub judged: u64,
-    /// Accepted, corrected, duplicate, missing, late and refused.
-    counts: [u64; 6],
+    /// Accepted, corrected, duplicate, missing, late, refused and reanalysed.
+    counts: [u64; 7],
     /// For each cycle that has rows, the first of them.
     windows: BTreeMap<u64, Origin>,
 }
@@ -260,17 +259,19 @@ impl Intake {
             tally.missing_count,
             tally.late_count,
             tally.refused_count,
+            tally.reanalysed_count,
         ];
         self.counts.iter_mut().zip(counts).for_each(|(total, count)| *total += count as u64);
         self.judged += origins.len() as u64;
     }
 
     pub fn summarise(&self) {
-        let [accepted, corrected, duplicate, missing, late, refused] = self.counts;
+        let [accepted, corrected, duplicate, missing, late, refused, reanalysed] = self.counts;
+        let again = if reanalysed > 0 { format!("; {reanalysed} for a reanalysis") } else { String::new() };
         let corrections =
             if corrected > 0 { format!(" ({corrected} as corrections)") } else { String::new() };
         terminal::note(format_args!(
-            "{accepted} accepted{corrections}, {duplicate} duplicate, {missing} missing, {late} late, {refused} refused"
+            "{accepted} accepted{corrections}, {duplicate} duplicate, {missing} missing, {late} late, {refused} refused{again}"
         ));
     }
 

@@ -7,6 +7,8 @@ mod compare;
 mod demo;
 mod fit;
 mod intake;
+mod operate;
+mod outcomes;
 mod push;
 mod query;
 mod run;
@@ -51,6 +53,24 @@ enum Command {
     Analysis(query::Analysis),
     /// Print a forecast from the latest analysis as CSV
     Forecast(query::Forecast),
+    /// Print each cycle as it finishes, and each revision and failure
+    Watch(status::Watch),
+    /// Print what became of each observation, and its departures, as CSV
+    Outcomes(outcomes::Outcomes),
+    /// Sum up departures and forecast errors
+    Statistics(outcomes::Statistics),
+    /// Print each version of a system's settings
+    Tunings(status::Tunings),
+    /// Run the cycles that a failure held up
+    Retry(operate::Retry),
+    /// Withdraw the analyses from a cycle on, and open their windows
+    Rewind(operate::Rewind),
+    /// Make the next cycle start from a new state
+    Restart(operate::Restart),
+    /// Copy the record of a data directory, which may be in use
+    Backup(operate::Backup),
+    /// Make a data directory from a backup
+    Restore(operate::Restore),
     /// Assimilate observation files without a daemon
     Run(run::Run),
     /// Load a system file, and test its adjoints and linearisations
@@ -115,6 +135,15 @@ fn dispatch(Arguments { command, logging }: Arguments) -> Result<()> {
         Command::Advance(advance) => block_on(advance.run()),
         Command::Analysis(analysis) => block_on(analysis.run()),
         Command::Forecast(forecast) => block_on(forecast.run()),
+        Command::Watch(watch) => block_on(watch.run()),
+        Command::Outcomes(outcomes) => block_on(outcomes.run()),
+        Command::Statistics(statistics) => block_on(statistics.run()),
+        Command::Tunings(tunings) => block_on(tunings.run()),
+        Command::Retry(retry) => block_on(retry.run()),
+        Command::Rewind(rewind) => block_on(rewind.run()),
+        Command::Restart(restart) => block_on(restart.run()),
+        Command::Backup(backup) => backup.run(),
+        Command::Restore(restore) => restore.run(),
         Command::Run(run) => on_compute_pool(|| run.run()),
         Command::Cache(cache) => block_on(cache.run()),
         Command::Check(check) => check.run(),

@@ -134,6 +134,7 @@ fn columns(diagnostics: &Diagnostics) -> impl Iterator<Item = (&'static str, Str
     }
     named![
         observations,
+        rejected,
         seconds,
         cost_before,
         cost_after,

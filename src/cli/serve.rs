@@ -29,6 +29,26 @@ pub struct Serve {
     #[arg(long, value_name = "MB")]
     cache_mb: Option<String>,
 
+    /// Serve TLS with this PEM certificate chain
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<String>,
+
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<String>,
+
+    /// Admit only clients whose certificates these PEM certificates vouch for
+    #[arg(long, value_name = "FILE")]
+    tls_client_ca: Option<String>,
+
+    /// Admit only these tokens: on each line read, push or admin, and then a token
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<String>,
+
+    /// Listen beyond loopback although nothing checks who calls
+    #[arg(long)]
+    allow_unauthenticated: bool,
+
     /// A TOML file of server settings
     #[arg(long, value_name = "FILE", env = "VARCAST_CONFIG")]
     config: Option<PathBuf>,
@@ -46,6 +66,11 @@ impl Serve {
                 ("data_dir", self.data_dir),
                 ("log", logging.log),
                 ("cache_mb", self.cache_mb),
+                ("tls_cert", self.tls_cert),
+                ("tls_key", self.tls_key),
+                ("tls_client_ca", self.tls_client_ca),
+                ("token_file", self.token_file),
+                ("allow_unauthenticated", self.allow_unauthenticated.then(|| "true".into())),
             ],
         )?;
         Logging {

@@ -1,16 +1,21 @@
-//! `varcast status`.
+//! `varcast status`, `watch` and `tunings`.
 
 use clap::Args;
 
 use super::client::Target;
 use super::terminal;
 use crate::error::Result;
-use crate::remote::{timestamp, v1};
+use crate::remote::v1::watch_cycles_response::Event;
+use crate::remote::{json, timestamp, v1};
 
 #[derive(Args)]
 pub struct Status {
     #[command(flatten)]
     target: Target,
+
+    /// Print JSON, with the fields of the service's `System`
+    #[arg(long)]
+    json: bool,
 }
 
 impl Status {
@@ -31,6 +36,11 @@ impl Status {
                 client.get_system(v1::GetSystemRequest { name: self.target.system }).await?.into_inner(),
             );
         }
+        if self.json {
+            return terminal::print_json(
+                &systems.iter().map(|system| json("System", system)).collect::<Result<Vec<_>>>()?,
+            );
+        }
         let row = |system: &v1::System| {
             vec![
                 system.name.trim_start_matches("systems/").into(),
@@ -45,6 +55,90 @@ impl Status {
         terminal::print_table(
             &["system", "state", "cycles", "waiting", "latest analysis", failure],
             &systems.iter().map(row).collect::<Vec<_>>(),
-        )
+        )?;
+        let mut alerts =
+            systems.iter().flat_map(|system| system.alerts.iter().map(move |alert| (&system.name, alert)));
+        alerts.try_for_each(|(name, alert)| {
+            terminal::print(format_args!("alert: {}: {alert}", name.trim_start_matches("systems/")))
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Watch {
+    #[command(flatten)]
+    target: Target,
+
+    /// Start at this cycle [default: the next to finish]
+    #[arg(long, value_name = "N")]
+    from: Option<i64>,
+
+    /// Print a line of JSON for each event, with the fields of the service's `WatchCyclesResponse`
+    #[arg(long)]
+    json: bool,
+}
+
+impl Watch {
+    pub async fn run(self) -> Result<()> {
+        let mut client = self.target.connect().await?;
+        let mut events = client
+            .watch_cycles(v1::WatchCyclesRequest { system: self.target.system, start_cycle: self.from })
+            .await?
+            .into_inner();
+        while let Some(message) = events.message().await? {
+            match message.event {
+                _ if self.json => terminal::print(json("WatchCyclesResponse", &message)?)?,
+                Some(Event::Failure(cause)) => terminal::print(format_args!("failed in {cause}"))?,
+                Some(Event::Cycle(cycle) | Event::Revision(cycle)) => {
+                    let v1::Diagnostics {
+                        observation_count,
+                        rejected_count,
+                        iteration_count,
+                        chi_squared,
+                        ..
+                    } = cycle.diagnostics.unwrap_or_default();
+                    let revision = if cycle.revision > 0 {
+                        format!(", revision {}", cycle.revision)
+                    } else {
+                        String::new()
+                    };
+                    terminal::print(format_args!(
+                        "cycle {}{revision}, to {}: {observation_count} used, {rejected_count} rejected, chi-squared {chi_squared:.2}, {iteration_count} iterations",
+                        cycle.number,
+                        timestamp(cycle.end_time)?
+                    ))?;
+                }
+                None => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Tunings {
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Tunings {
+    pub async fn run(self) -> Result<()> {
+        let (mut client, mut page_token) = (self.target.connect().await?, Some(String::new()));
+        while let Some(token) = page_token {
+            let request = v1::ListTuningsRequest {
+                parent: self.target.system.clone(),
+                page_size: 20,
+                page_token: token,
+            };
+            let page = client.list_tunings(request).await?.into_inner();
+            for v1::Tuning { number, create_time, settings } in page.tunings {
+                terminal::print(format_args!(
+                    "# Tuning {number}, from {:.0}\n{settings}",
+                    timestamp(create_time)?
+                ))?;
+            }
+            page_token = Some(page.next_page_token).filter(|token| !token.is_empty());
+        }
+        Ok(())
     }
 }

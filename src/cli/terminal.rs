@@ -83,13 +83,15 @@ pub fn progress(total: u64, unit: &'static str) -> ProgressBar {
 /// Prints rows under a header, in columns: text to the left, numbers to the right.
 pub fn print_table(header: &[&str], rows: &[Vec<String>]) -> Result<()> {
     let header: Vec<String> = header.iter().map(|&name| name.into()).collect();
+    let measure = |column: usize| {
+        let width = rows.iter().chain([&header]).map(|row| row[column].chars().count()).max().unwrap_or(0);
+        (width, rows.iter().all(|row| row[column] == "-" || row[column].parse::<f64>().is_ok()))
+    };
+    let columns: Vec<(usize, bool)> = (0..header.len()).map(measure).collect();
     for row in [&header].into_iter().chain(rows) {
         let pad = |(column, cell): (usize, &String)| {
             // A name must not be able to move the cursor or start a line.
-            let cell = cell.replace(char::is_control, "\u{fffd}");
-            let width =
-                rows.iter().chain([&header]).map(|row| row[column].chars().count()).max().unwrap_or(0);
-            let numeric = rows.iter().all(|row| row[column] == "-" || row[column].parse::<f64>().is_ok());
+            let (cell, (width, numeric)) = (cell.replace(char::is_control, "\u{fffd}"), columns[column]);
             if numeric { format!("{cell:>width$}") } else { format!("{cell:width$}") }
         };
         print(row.iter().enumerate().map(pad).collect::<Vec<_>>().join("  ").trim_end())?;

@@ -27,8 +27,11 @@ impl Admitted {
 /// Magnitudes up to this can be divided by each other, squared and summed without overflow.
 const LARGEST: f64 = 1e60;
 
-/// An error is the reason for a refusal.
-pub fn admit(report: Report, schedule: &Schedule, problem: &Problem) -> Result<Admitted> {
+/// How many windows beyond the closed ones an observation or a request to close may reach.
+const MAX_AHEAD: u64 = 10_000_000;
+
+/// An error is the reason for a refusal. `closed` is the number of closed windows.
+pub fn admit(report: Report, schedule: &Schedule, problem: &Problem, closed: u64) -> Result<Admitted> {
     let (grid, instruments) = (&problem.grid, &problem.instruments);
     let Report { time, variable, place, source, value, sigma } = report;
     if value.is_nan() {
@@ -53,15 +56,16 @@ pub fn admit(report: Report, schedule: &Schedule, problem: &Problem) -> Result<A
     }
     let (step, (site, variable)) = (schedule.step_of(time)?, instruments.locate(grid, &variable, &place)?);
     // A name outranks coordinates, which differ between reports by how they were rounded.
-    let place = match site {
-        Site::Element(element)
-            if place.station.is_empty() || grid.at_station(&place.station).contains(&element) =>
-        {
-            format!("#{element}")
-        }
-        Site::Between { position: [a, b], .. } if place.station.is_empty() => format!("@{a},{b}"),
-        _ => format!("={}", place.station),
+    let is_grid_s_own =
+        matches!(site, Site::Element(element) if grid.at_station(&place.station).contains(&element));
+    let place = if place.station.is_empty() || is_grid_s_own {
+        Identity::place_of(site)
+    } else {
+        format!("={}", place.station)
     };
+    if schedule.cycle_of(step) >= closed + MAX_AHEAD {
+        bail!(Invalid, "the time {time} is more than the limit of {MAX_AHEAD} windows ahead");
+    }
     // Adding zero turns a negative zero into a positive one, as the record would.
     Ok(Admitted::Observation(Observation {
         identity: Identity { time, variable, place, source },
@@ -80,6 +84,9 @@ pub fn refuse_long_gap(
     limit: u64,
     mut next_observed: impl FnMut(u64) -> Result<Option<u64>>,
 ) -> Result<()> {
+    if end.saturating_sub(first) > MAX_AHEAD {
+        bail!(OutOfRange, "this would close {} windows at once, and the limit is {MAX_AHEAD}", end - first);
+    }
     let mut from = first;
     while end.saturating_sub(from) > limit {
         let observed = next_observed(from)?.unwrap_or(end).min(end);

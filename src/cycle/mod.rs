@@ -1,11 +1,17 @@
 //! Windows, and running one cycle.
 
 mod admission;
+mod keeping;
 mod products;
+mod quality;
+mod review;
 mod schedule;
 
 pub use admission::{Admitted, admit, refuse_long_gap};
+pub use keeping::Keeping;
 pub use products::{Products, Tracker};
+pub use quality::{Quality, Verdict};
+pub use review::{Monitoring, Outcome, Review, Score};
 pub use schedule::{Lead, Schedule, Trigger};
 
 use std::time::Instant;
@@ -24,6 +30,9 @@ pub struct Cycler {
     pub schedule: Schedule,
     pub problem: Problem,
     pub method: Box<dyn Method>,
+    pub quality: Quality,
+    pub monitoring: Monitoring,
+    pub keeping: Keeping,
 }
 
 impl Cycler {
@@ -32,28 +41,64 @@ impl Cycler {
         &self,
         cycle: u64,
         prior: &Checkpoint,
-        mut observations: Vec<Observation>,
+        observations: Vec<Observation>,
         cache: &dyn Cache,
     ) -> Result<Analysis> {
+        self.run_with(cycle, prior, observations, cache, |_, _, _, _| Ok(())).map(|(analysis, ())| analysis)
+    }
+
+    /// The same analysis, with what became of each observation and how earlier forecasts did.
+    pub fn run_and_review(
+        &self,
+        cycle: u64,
+        prior: &Checkpoint,
+        observations: Vec<Observation>,
+        cache: &dyn Cache,
+    ) -> Result<(Analysis, Review)> {
+        self.run_with(cycle, prior, observations, cache, |all, observations, verdicts, analysis| {
+            review::review(self, prior, all, observations, verdicts, analysis)
+        })
+    }
+
+    fn run_with<T>(
+        &self,
+        cycle: u64,
+        prior: &Checkpoint,
+        mut observations: Vec<Observation>,
+        cache: &dyn Cache,
+        afterwards: impl FnOnce(&Window, Vec<Observation>, Vec<Verdict>, &mut Analysis) -> Result<T>,
+    ) -> Result<(Analysis, T)> {
         let _span = tracing::info_span!("cycle", system = self.name, cycle).entered();
         let began = Instant::now();
         observations.sort_by(|a, b| a.identity.cmp(&b.identity));
-        let mut analysis = catching_panics(|| {
-            let window = self.window(cycle, &observations)?;
-            let session = Session::new(cache, &prior.cached);
-            let mut analysis = self.method.analyse(&self.problem, prior, &window, &session)?;
+        let work = || {
+            let all = self.window(cycle, &observations)?;
+            let (verdicts, sensors) = self.quality.screen(self, prior, &all, &observations)?;
+            let count =
+                |wanted: fn(Verdict) -> bool| verdicts.iter().filter(|verdict| wanted(**verdict)).count();
+            let (used, rejected) = (count(|verdict| verdict == Verdict::Used), count(Verdict::is_rejection));
+            let screened = (used < observations.len()).then(|| {
+                let used =
+                    observations.iter().zip(&verdicts).filter(|(_, verdict)| **verdict == Verdict::Used);
+                self.window(cycle, &used.map(|(observation, _)| observation.clone()).collect::<Vec<_>>())
+            });
+            let (screened, session) = (screened.transpose()?, Session::new(cache, &prior.cached));
+            let mut analysis =
+                self.method.analyse(&self.problem, prior, screened.as_ref().unwrap_or(&all), &session)?;
             analysis.estimates.iter().try_for_each(require_finite)?;
             if !(analysis.diagnostics.cost_before + analysis.diagnostics.cost_after).is_finite() {
                 bail!(Numerical, "the estimate blew up: its cost is not finite");
             }
             analysis.checkpoint.cached = session.finish(&mut analysis.diagnostics);
-            Ok(analysis)
-        })
-        .at(format_args!("cycle {cycle}"))?;
-        analysis.diagnostics.observations = observations.len() as u64;
-        analysis.diagnostics.seconds = began.elapsed().as_secs_f64();
-        log(&analysis.diagnostics);
-        Ok(analysis)
+            analysis.checkpoint.arrays.extend(sensors.map(|sensors| (Checkpoint::SENSORS.into(), sensors)));
+            let diagnostics = &mut analysis.diagnostics;
+            (diagnostics.observations, diagnostics.rejected) = (used as u64, rejected as u64);
+            diagnostics.seconds = began.elapsed().as_secs_f64();
+            afterwards(&all, observations, verdicts, &mut analysis).map(|more| (analysis, more))
+        };
+        catching_panics(work)
+            .at(format_args!("cycle {cycle}"))
+            .inspect(|(analysis, _)| log(&analysis.diagnostics))
     }
 
     /// `observations` must be in order of time.
@@ -64,7 +109,10 @@ impl Cycler {
         for step in first_step..=first_step + self.schedule.window {
             let observations = &observations[before(step)..before(step + 1)];
             let earlier = latest.map(|latest| &steps[latest]);
-            steps.push(Observed::new(&self.problem.grid, &self.problem.instruments, observations, earlier)?);
+            let mut observed =
+                Observed::new(&self.problem.grid, &self.problem.instruments, observations, earlier)?;
+            observed.huber = self.quality.huber_limits(observations);
+            steps.push(observed);
             latest = if observations.is_empty() { latest } else { Some(steps.len() - 1) };
         }
         Ok(Window { cycle, first_step, steps })
@@ -113,6 +161,7 @@ fn log(diagnostics: &Diagnostics) {
         *diagnostics;
     tracing::info!(
         observations,
+        rejected = Some(diagnostics.rejected).filter(|&rejected| rejected > 0),
         cost_before,
         cost_after,
         solver,

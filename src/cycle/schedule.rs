@@ -36,6 +36,13 @@ pub enum Lead {
 /// The longest forecast, in steps.
 const MAX_LEAD: u64 = 100_000;
 
+pub(super) fn fixed(text: &str) -> Result<SignedDuration> {
+    match text.parse()? {
+        Period::Fixed(duration) => Ok(duration),
+        Period::Months(_) => bail!(Invalid, "months differ in length; give it in days"),
+    }
+}
+
 impl Schedule {
     pub fn new(start: Timestamp, offset: Offset, step: Period, window: u64) -> Result<Self> {
         // Shorter steps could outnumber a 64-bit integer between two valid times.
@@ -55,10 +62,6 @@ impl Schedule {
         let length =
             schedule.time(window).map_err(|cause| table.invalid("window", cause))?.duration_since(start);
         if table.choice("trigger", &[("advance", false), ("clock", true)], Some(false))? {
-            let fixed = |text: &str| match text.parse()? {
-                Period::Fixed(duration) => Ok(duration),
-                Period::Months(_) => bail!(Invalid, "months differ in length; give it in days"),
-            };
             let grace = length.clamp(SignedDuration::from_secs(5), SignedDuration::from_secs(30));
             let (cutoff, grace) = (
                 table.parsed("cutoff", fixed)?.unwrap_or_default(),
@@ -136,6 +139,10 @@ impl Schedule {
         self.time(*self.steps_of(self.cycle_of(step)).end())
             .map_err(|_| error!(Invalid, "the window of {time} ends after the year 9999"))?;
         Ok(step)
+    }
+
+    pub fn window_seconds(&self) -> f64 {
+        self.step.seconds() * self.window as f64
     }
 
     pub fn cycle_of(&self, step: u64) -> u64 {

@@ -21,8 +21,8 @@ pub async fn close_windows(runner: Arc<Runner>, cutoff: SignedDuration, grace: S
         let progress = runner.progress();
         let past =
             Timestamp::now().checked_sub(cutoff).map_or(0, |time| runner.system.schedule.windows_past(time));
-        let due = past.min(progress.finished + AHEAD);
-        if due > progress.closed && progress.failure.is_none() {
+        let due = past.min(progress.at.finished + AHEAD);
+        if due > progress.at.closed && progress.failure.is_none() {
             let closer = runner.clone();
             if let Err(cause) = blocking(move || closer.close(due, u64::MAX)).await {
                 tracing::error!(system = runner.system.name, "the clock could not close a window: {cause}");

@@ -1,9 +1,13 @@
-//! The daemon: runs systems, and serves them over gRPC.
+//! The daemon: runs systems, and serves them over gRPC and HTTP.
 
+mod access;
 mod clock;
+mod monitor;
 mod runner;
 mod service;
 pub mod settings;
+mod web;
+mod worker;
 
 pub use service::push::Tally;
 
@@ -13,17 +17,19 @@ use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio::sync::watch;
+use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
 
 use crate::cycle::Trigger;
-use crate::error::{Context, Result, bail, catching_panics, error};
+use crate::error::{Context, Result, bail, catching_panics, error, root_cause};
 use crate::remote::v1::assimilation_service_server::{AssimilationServiceServer, SERVICE_NAME};
 use crate::remote::{DESCRIPTORS, MAX_REQUEST};
 use crate::store::cache::{DiskCache, Shelf};
 use crate::store::{Lock, Record, Registration};
 use crate::system::System;
+use access::Access;
 use runner::Runner;
 use service::Service;
 use settings::Settings;
@@ -33,6 +39,8 @@ const DRAIN: Duration = Duration::from_secs(2);
 
 pub struct Daemon {
     listener: TcpListener,
+    server: Server,
+    access: Access,
     runners: Vec<Arc<Runner>>,
     cache: DiskCache,
 }
@@ -56,10 +64,19 @@ impl Daemon {
                 bail!(Invalid, "two systems are named {:?}; give each its own `name`", system.name);
             }
         }
+        let cannot_listen = format!("cannot listen on {}", settings.listen);
+        let addresses: Vec<SocketAddr> =
+            tokio::net::lookup_host(&settings.listen).await.at(&cannot_listen)?.collect();
+        let mut access = Access::new(settings, &addresses)?;
+        let mut server =
+            Server::builder().accept_http1(true).http2_keepalive_interval(Some(Duration::from_secs(60)));
+        if let Some(tls) = access.tls.take() {
+            server = server
+                .tls_config(tls)
+                .map_err(|cause| error!(Invalid, "the TLS files are not usable: {}", root_cause(&cause)))?;
+        }
         let lock = Lock::take(&settings.data_dir)?;
-        let listener = TcpListener::bind(&settings.listen)
-            .await
-            .at(format_args!("cannot listen on {}", settings.listen))?;
+        let listener = TcpListener::bind(&addresses[..]).await.at(&cannot_listen)?;
         let budget = settings::cache_budget(settings.cache_mb)?;
         let started = blocking(move || {
             let (record, ledgers) =
@@ -71,7 +88,7 @@ impl Daemon {
             Ok((systems.into_iter().zip(ledgers).zip(shelves).map(start).collect::<Result<_>>()?, cache))
         });
         let (runners, cache) = started.await?;
-        Ok(Self { listener, runners, cache })
+        Ok(Self { listener, server, access, runners, cache })
     }
 
     pub fn address(&self) -> Result<SocketAddr> {
@@ -79,19 +96,23 @@ impl Daemon {
     }
 
     /// Serves until `stop` completes.
-    pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<()> {
+    pub async fn serve(mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let address = self.address()?;
-        if !address.ip().is_loopback() {
-            tracing::warn!("{address} is not a loopback address: whoever can reach it can push and read");
-        }
-        let mut clocks = tokio::task::JoinSet::new();
+        let ((health, health_service), mut tasks) =
+            (tonic_health::server::health_reporter(), tokio::task::JoinSet::new());
+        let mut services = vec![String::new(), SERVICE_NAME.into()];
         for runner in &self.runners {
             if let Trigger::Clock { cutoff, grace } = runner.system.schedule.trigger {
-                clocks.spawn(clock::close_windows(runner.clone(), cutoff, grace));
+                tasks.spawn(clock::close_windows(runner.clone(), cutoff, grace));
             }
+            services.push(format!("systems/{}", runner.system.name));
         }
-        let (health, health_service) = tonic_health::server::health_reporter();
-        health.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
+        for service in &services {
+            health.set_service_status(service, ServingStatus::Serving).await;
+        }
+        self.runners
+            .iter()
+            .for_each(|runner| drop(tasks.spawn(monitor::keep_watch(runner.clone(), health.clone()))));
         let reflection = || {
             let builder = tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(DESCRIPTORS);
@@ -101,12 +122,22 @@ impl Daemon {
         let (stopping, mut stopped) = watch::channel(false);
         tracing::info!(%address, systems = self.runners.len(), "listening");
         let service = Service::new(self.runners, self.cache, stopped.clone());
-        let server = Server::builder()
-            .http2_keepalive_interval(Some(Duration::from_secs(60)))
-            .add_service(AssimilationServiceServer::new(service).max_decoding_message_size(MAX_REQUEST))
-            .add_service(health_service)
-            .add_service(reflection().build_v1().map_err(broken)?)
-            .add_service(reflection().build_v1alpha().map_err(broken)?)
+        let grpc = Routes::new(
+            AssimilationServiceServer::new(service.clone()).max_decoding_message_size(MAX_REQUEST),
+        )
+        .add_service(health_service)
+        .add_service(reflection().build_v1().map_err(broken)?)
+        .add_service(reflection().build_v1alpha().map_err(broken)?);
+        let guard = axum::middleware::from_fn_with_state(Arc::new(self.access), access::guard);
+        let server = self
+            .server
+            .add_routes(
+                grpc.into_axum_router()
+                    .merge(web::routes(service))
+                    .fallback(web::unknown)
+                    .layer(guard)
+                    .into(),
+            )
             .serve_with_incoming_shutdown(
                 TcpIncoming::from(self.listener).with_nodelay(Some(true)),
                 async move {
@@ -116,7 +147,8 @@ impl Daemon {
         let deadline = async {
             stop.await;
             tracing::info!("stopping");
-            for service in ["", SERVICE_NAME] {
+            tasks.abort_all();
+            for service in services {
                 health.set_service_status(service, ServingStatus::NotServing).await;
             }
             stopping.send_replace(true);

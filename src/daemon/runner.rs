@@ -1,72 +1,90 @@
-//! One system in the daemon: it closes windows, and runs their cycles in order on its own threads.
+//! One system in the daemon: its progress, and what clients and operators may do to that. Its
+//! [worker](super::worker) runs the cycles.
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::monitor::Monitor;
 use crate::cycle::refuse_long_gap;
-use crate::error::{Context, Error, Result, bail, catching_panics, error};
+use crate::error::{Context, Error, Result, bail};
+use crate::linalg::vector;
 use crate::method::Checkpoint;
 use crate::method::cache::Cache;
-use crate::store::Ledger;
+use crate::observation::Observation;
+use crate::store::{Fate, Ledger, Position};
 use crate::system::System;
 
 #[derive(Clone)]
 pub struct Progress {
-    pub closed: u64,
-    pub finished: u64,
-    /// What the last finished cycle left.
+    pub at: Position,
+    /// What cycle `at.finished` starts from.
     pub checkpoint: Arc<Checkpoint>,
-    /// Why the next cycle failed, until it is tried again.
+    /// Why cycle `at.next` failed, until it is tried again.
     pub failure: Option<Error>,
     /// The number of failures so far, by which a watcher tells a new one from the last.
     pub failures: u64,
+    /// The windows that were closed when the last one happened.
+    pub closed_at_failure: u64,
+    /// The batches that asked for a reanalysis, and how many of them `at.next` allows for.
+    pub late_batches: u64,
+    pub heeded_batches: u64,
+    /// When the first unheeded one and the last one came, unless somebody is waiting for them.
+    pub settling: Option<[Instant; 2]>,
+    /// The rewinds and restarts so far. A cycle that began before one is void.
+    pub interventions: u64,
+}
+
+impl Progress {
+    pub fn has_work(&self) -> bool {
+        self.failure.is_none() && (self.at.next < self.at.closed || self.heeded_batches < self.late_batches)
+    }
 }
 
 pub struct Runner {
     pub system: System,
     pub ledger: Ledger,
-    cache: Box<dyn Cache>,
-    progress: watch::Sender<Progress>,
-    /// Held while the number of closed windows changes, in the record and then in `progress`.
-    closing: Mutex<()>,
-    has_work: Condvar,
+    pub monitor: Mutex<Monitor>,
+    pub(super) progress: watch::Sender<Progress>,
+    /// Held while the position changes, in the record and then in `progress`.
+    pub(super) moving: Mutex<()>,
+    wake: mpsc::SyncSender<()>,
 }
 
 impl Runner {
-    /// Resumes from the record, and starts on any windows that are closed but not analysed.
+    /// Resumes from the record, and starts on any cycles that are due.
     pub fn start(system: System, ledger: Ledger, cache: Box<dyn Cache>) -> Result<Arc<Self>> {
-        let (finished, checkpoint) = ledger
-            .latest_checkpoint()
-            .at(&system.name)?
-            .unwrap_or_else(|| (0, system.problem.first_checkpoint()));
-        cache.release_all_but(&checkpoint.cached);
+        let at = ledger.go_back_to_stale().at(&system.name)?;
         if ledger.retuned {
             tracing::info!(
                 system = system.name,
-                "the settings have changed, and apply from cycle {finished}"
+                "the settings have changed, and apply from cycle {}",
+                at.next
             );
         }
         let progress = Progress {
-            closed: ledger.closed()?,
-            finished,
-            checkpoint: checkpoint.into(),
+            at,
+            checkpoint: ledger.prior(at.finished, &system.problem).at(&system.name)?.into(),
             failure: None,
             failures: 0,
+            closed_at_failure: 0,
+            late_batches: 0,
+            heeded_batches: 0,
+            settling: None,
+            interventions: 0,
         };
+        let ((wake, woken), monitor) = (mpsc::sync_channel(1), Monitor::new(&system).into());
         let runner = Arc::new(Self {
             system,
             ledger,
-            cache,
+            monitor,
             progress: watch::Sender::new(progress),
-            closing: Mutex::default(),
-            has_work: Condvar::new(),
+            moving: Mutex::default(),
+            wake,
         });
-        let worker = runner.clone();
-        // It is never joined. A cycle stores all or nothing, so the process may end at any moment.
-        std::thread::Builder::new().name("cycles".into()).spawn(move || worker.work())?;
-        Ok(runner)
+        super::worker::start(runner.clone(), cache, woken).map(|()| runner)
     }
 
     pub fn progress(&self) -> Progress {
@@ -77,10 +95,32 @@ impl Runner {
         self.progress.subscribe()
     }
 
+    fn tell_worker(&self, change: impl FnOnce(&mut Progress)) {
+        self.progress.send_modify(change);
+        let _it_may_be_awake = self.wake.try_send(());
+    }
+
+    pub fn append(&self, observations: &[Observation]) -> Result<Vec<Fate>> {
+        let fates = self.ledger.append(observations, &self.system)?;
+        if fates.iter().any(|fate| matches!(fate, Fate::Accepted { reanalysed: true, .. })) {
+            self.tell_worker(|progress| {
+                let now = Instant::now();
+                progress.settling = match progress.settling {
+                    _ if progress.heeded_batches == progress.late_batches => Some([now; 2]),
+                    settling => settling.map(|[first, _]| [first, now]),
+                };
+                progress.late_batches += 1;
+                // It may be the correction that a failed reanalysis needs.
+                progress.failure.take_if(|_| progress.at.next < progress.at.closed);
+            });
+        }
+        Ok(fates)
+    }
+
     /// Closes the first `count` windows, unless more than `max_empty` in a row have no observation.
     pub fn close(&self, count: u64, max_empty: u64) -> Result<()> {
-        let _closing = self.closing.lock();
-        let (closed, schedule) = (self.progress.borrow().closed, &self.system.schedule);
+        let _moving = self.moving.lock();
+        let (closed, schedule) = (self.progress.borrow().at.closed, &self.system.schedule);
         if count <= closed {
             return Ok(());
         }
@@ -91,135 +131,87 @@ impl Runner {
                 .next_observed_step(*schedule.steps_of(cycle).start())?
                 .map(|step| schedule.cycle_of(step)))
         })?;
-        self.ledger.close(count)?;
-        self.progress.send_modify(|progress| (progress.closed, progress.failure) = (count, None));
-        self.has_work.notify_one();
+        let at = self.ledger.close(count)?;
+        self.tell_worker(|progress| (progress.at, progress.failure) = (at, None));
         Ok(())
     }
 
-    /// Waits until `count` cycles have finished, or one has failed.
+    /// Waits until `count` cycles and any reanalysis that is due have finished, or a cycle has failed.
     pub async fn finished(&self, count: u64) -> Result<()> {
+        let (mut count, mut batches) = (count, 0);
+        self.tell_worker(|progress| {
+            (count, batches, progress.settling) =
+                (count.max(progress.at.finished), progress.late_batches, None);
+            progress.failure.take_if(|_| progress.at.next < progress.at.closed);
+        });
+        let is_done = |progress: &Progress| {
+            progress.at.next >= count && (progress.heeded_batches >= batches || progress.failure.is_some())
+        };
         let mut progress = self.subscribe();
-        let progress =
-            progress.wait_for(|progress| progress.finished >= count || progress.closed < count).await;
+        let progress = progress
+            .wait_for(|progress| {
+                is_done(progress) || progress.failure.is_some() || progress.at.closed < count
+            })
+            .await;
         match progress.as_deref() {
-            Ok(progress) if progress.finished >= count => Ok(()),
+            Ok(progress) if is_done(progress) => Ok(()),
             Ok(Progress { failure: Some(cause), .. }) => {
                 bail!(Conflict, "system {:?} failed in {cause}", self.system.name)
             }
-            _ => bail!(Conflict, "a cycle of system {:?} failed, and is being tried again", self.system.name),
+            _ => bail!(
+                Conflict,
+                "system {:?} was rewound, or a cycle failed and is being tried again",
+                self.system.name
+            ),
         }
     }
 
-    fn is_behind(&self) -> bool {
-        let progress = self.progress.borrow();
-        progress.finished < progress.closed
+    /// Closes what a failure opened. Returns the number of closed windows.
+    pub fn retry(&self) -> Result<u64> {
+        let Progress { at, failure, closed_at_failure, .. } = self.progress();
+        let count = failure.map_or(at.closed, |_| closed_at_failure);
+        self.close(count, u64::MAX).map(|()| count)
     }
 
-    fn work(&self) {
-        loop {
-            self.has_work.wait_while(&mut self.closing.lock(), |()| !self.is_behind());
-            // A pool of its own: in a shared one, a long solve would starve the other systems,
-            // and the forecasts, which use the global pool.
-            let pool = rayon::ThreadPoolBuilder::new()
-                .build()
-                .map_err(|cause| error!(Io, "starting threads: {cause}"));
-            let outcome = pool.and_then(|pool| {
-                while self.is_behind() {
-                    pool.install(|| catching_panics(|| self.run_next()))?;
-                }
-                Ok(())
-            });
-            if let Err(cause) = outcome {
-                self.fail(cause);
-            }
+    pub fn rewind(&self, cycle: u64) -> Result<()> {
+        let _moving = self.moving.lock();
+        let Position { earliest, finished, .. } = self.progress.borrow().at;
+        if !(earliest..=finished).contains(&cycle) {
+            bail!(
+                OutOfRange,
+                "the system can go back to a cycle from {earliest} to {finished}; `retention.rewind` sets how far"
+            );
         }
-    }
-
-    fn run_next(&self) -> Result<()> {
-        let Progress { finished: cycle, checkpoint, .. } = self.progress();
-        let place = format!("cycle {cycle}");
-        let observations = self
-            .ledger
-            .observations(self.system.schedule.steps_of(cycle), &self.system.problem)
-            .at(&place)?;
-        let analysis = self.system.run(cycle, &checkpoint, observations, &*self.cache)?;
-        self.ledger.commit(cycle, &analysis).at(&place)?;
-        let checkpoint = Arc::new(analysis.checkpoint);
-        self.progress.send_modify(|progress| {
-            (progress.finished, progress.checkpoint) = (cycle + 1, checkpoint.clone())
-        });
-        self.cache.release_all_but(&checkpoint.cached);
+        let checkpoint = self.ledger.prior(cycle, &self.system.problem)?;
+        self.intervene(self.ledger.reopen(cycle, *self.system.schedule.steps_of(cycle).start())?, checkpoint);
+        tracing::info!(system = self.system.name, "rewound to cycle {cycle}");
         Ok(())
     }
 
-    /// Opens the unfinished windows again, so that an observation that broke one can be corrected.
-    fn fail(&self, cause: Error) {
-        tracing::error!(system = self.system.name, "failed in {cause}");
-        let _closing = self.closing.lock();
-        let cycle = self.progress.borrow().finished;
-        if let Err(cause) = self.ledger.reopen(cycle, *self.system.schedule.steps_of(cycle).start()) {
-            tracing::error!(system = self.system.name, "the unfinished windows stay closed: {cause}");
+    /// An empty state stands for the background's.
+    pub fn restart(&self, state: Vec<f64>) -> Result<()> {
+        let (problem, _moving) = (&self.system.problem, self.moving.lock());
+        let mut state = if state.is_empty() { problem.background.state.clone() } else { state };
+        if state.len() != problem.size() || !vector::is_finite(&state) {
+            bail!(
+                Invalid,
+                "the state has {} values, and must have {} finite ones",
+                state.len(),
+                problem.size()
+            );
         }
-        self.progress.send_modify(|progress| {
-            (progress.closed, progress.failure, progress.failures) =
-                (cycle, Some(cause), progress.failures + 1)
+        problem.bounds.clamp(&mut state);
+        let cycle = self.progress.borrow().at.finished;
+        self.intervene(self.ledger.restart(cycle, &state)?, Checkpoint::of_state(state));
+        tracing::info!(system = self.system.name, "cycle {cycle} will start from a new state");
+        Ok(())
+    }
+
+    fn intervene(&self, at: Position, checkpoint: Checkpoint) {
+        self.monitor.lock().go_back_to(at.finished);
+        self.tell_worker(|progress| {
+            (progress.at, progress.checkpoint, progress.failure) = (at, checkpoint.into(), None);
+            progress.interventions += 1;
         });
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::method::cache::{Key, Value};
-    use crate::store::{Lock, Record};
-
-    /// Panics inside the cycle, as a bug in a model or a method would.
-    struct Exploding;
-
-    impl Cache for Exploding {
-        fn get(&self, _: Key) -> Result<Option<Value>> {
-            Ok(None)
-        }
-
-        fn put(&self, _: Key, _: Value) -> Result<()> {
-            panic!("boom")
-        }
-
-        fn retain(&self, _: &[Key]) -> Result<()> {
-            Ok(())
-        }
-    }
-
-    #[tokio::test]
-    async fn a_panic_fails_the_cycle_stores_nothing_and_reopens_its_window() {
-        let text = "cycle = { start = 2026-01-01, step = '1h' }\ngrid = { kind = 'line', size = 2 }\nmodel.kind = 'persistence'
-            background.covariance = { kind = 'diagonal', sigma = [1, 2] }
-            method = { kind = 'weak-4dvar', solver = 'forcing', preconditioner.kind = 'lanczos' }";
-        let system = crate::system::from_toml(text, &[]).unwrap();
-        let folder = tempfile::tempdir().unwrap();
-        let (_record, mut ledgers) =
-            Record::open(Lock::take(folder.path()).unwrap(), &[crate::daemon::registration(&system)])
-                .unwrap();
-        let observe = |element: usize| crate::observation::Observation {
-            identity: crate::observation::Identity { place: element.to_string(), ..Default::default() },
-            step: 0,
-            site: crate::grid::Site::Element(element),
-            value: 1.0,
-            sigma: 1.0,
-        };
-        ledgers[0].append(&[observe(0), observe(1)], &system.schedule).unwrap();
-        let runner = Runner::start(system, ledgers.remove(0), Box::new(Exploding)).unwrap();
-        runner.close(2, 10).unwrap();
-        assert!(
-            runner
-                .finished(2)
-                .await
-                .unwrap_err()
-                .to_string()
-                .contains("cycle 0: internal error (a panic): boom")
-        );
-        assert!(runner.ledger.latest_checkpoint().unwrap().is_none());
-        assert_eq!(runner.ledger.closed().unwrap(), 0);
     }
 }

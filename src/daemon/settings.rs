@@ -37,18 +37,29 @@ pub struct Settings {
     pub log: String,
     pub log_format: LogFormat,
     pub cache_mb: u64,
+    /// These four are empty where there is none.
+    pub tls_cert: PathBuf,
+    pub tls_key: PathBuf,
+    pub tls_client_ca: PathBuf,
+    pub token_file: PathBuf,
+    pub allow_unauthenticated: bool,
 }
 
-const DEFAULTS: [(&str, &str); 5] = [
+const DEFAULTS: [(&str, &str); 10] = [
     ("listen", DEFAULT_ADDRESS),
     ("data_dir", "varcast-data"),
     ("log", "info"),
     ("log_format", "text"),
     ("cache_mb", DEFAULT_CACHE_MB),
+    ("tls_cert", ""),
+    ("tls_key", ""),
+    ("tls_client_ca", ""),
+    ("token_file", ""),
+    ("allow_unauthenticated", "false"),
 ];
 
 /// Settings whose values, in a file, are relative to that file.
-const PATHS: [&str; 1] = ["data_dir"];
+const PATHS: [&str; 5] = ["data_dir", "tls_cert", "tls_key", "tls_client_ca", "token_file"];
 
 fn invalid(cause: config::ConfigError) -> Error {
     error!(Invalid, "server settings: {cause}")

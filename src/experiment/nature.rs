@@ -1,5 +1,7 @@
 //! A simulated truth, and sensors that observe it.
 
+use rand::RngExt;
+
 use crate::error::Result;
 use crate::grid::Site;
 use crate::linalg::random::{self, Purpose};
@@ -95,11 +97,12 @@ impl<'a> Nature<'a> {
                 rand::seq::index::sample(stream, grid.size(), count).into_iter().map(Site::Element).collect()
             }
         };
-        // With no place in their identity, they keep this order.
+        // With no place in their identity, they keep this order. Only quality control needs one.
         let identity = Identity { time: self.system.schedule.time(step)?, ..Identity::default() };
         let blank = |site| Observation {
             identity: Identity {
                 variable: grid.variables()[grid.site_variable(site)].clone(),
+                place: if self.system.quality.screens() { Identity::place_of(site) } else { String::new() },
                 ..identity.clone()
             },
             step,
@@ -112,6 +115,14 @@ impl<'a> Nature<'a> {
         let (mut exact, mut errors) = (vec![0.0; network.len()], random::normal(stream, network.len()));
         network.predict(&self.truth, &mut exact)?;
         network.colour(&mut errors);
+        if twin.gross > 0.0 {
+            let stream = &mut random::stream(problem.seed, step, 0, Purpose::GrossErrors);
+            for error in &mut errors {
+                let size = stream.random_range(-10.0..10.0f64);
+                *error +=
+                    f64::from(stream.random_bool(twin.gross)) * twin.sigma * (size + 5f64.copysign(size));
+            }
+        }
         observations
             .iter_mut()
             .zip(exact.iter().zip(errors))

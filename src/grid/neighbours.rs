@@ -24,4 +24,9 @@ impl Neighbours {
             self.tree.locate_within_distance(self.metric.embed(centre), (radius * (1.0 + 1e-6)).powi(2));
         found.map(|point| point.data)
     }
+
+    /// All positions, the nearest first.
+    pub fn nearest(&self, centre: Position) -> impl Iterator<Item = usize> {
+        self.tree.nearest_neighbor_iter(self.metric.embed(centre)).map(|point| point.data)
+    }
 }

@@ -22,6 +22,7 @@ pub enum Purpose {
     Rotation = 11,
     Posterior = 12,
     ForecastMembers = 13,
+    GrossErrors = 14,
 }
 
 pub fn stream(seed: u64, cycle: u64, member: usize, purpose: Purpose) -> Stream {

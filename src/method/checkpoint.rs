@@ -41,6 +41,13 @@ impl Checkpoint {
     /// For how many cycles in a row the preconditioner has been stale.
     pub const STALE_CYCLES: &str = "stale cycles";
 
+    /// For the frozen-sensor check, a column for each sensor: a hash of its identity, its last value,
+    /// how often in a row it has sent that, and the cycle of the last time.
+    pub const SENSORS: &str = "sensors";
+    /// For scoring: the model's runs from the analyses of earlier cycles, the latest first, and those analyses.
+    pub const RUNS: &str = "runs";
+    pub const HELD: &str = "held";
+
     pub fn of_state(state: Vec<f64>) -> Self {
         Self::default().with(Self::STATE, Block::column_of(state))
     }

@@ -29,6 +29,10 @@ pub struct Diagnostics {
     pub projection_rank: u64,
     pub projection_error: f64,
     pub hankel_values: Vec<f64>,
+    pub rejected: u64,
+    pub background_misfit: f64,
+    pub analysis_misfit: f64,
+    pub chi_squared: f64,
     pub warnings: Vec<String>,
     /// Only under [`Inspection`](super::Inspection).
     #[serde(skip)]

@@ -22,6 +22,22 @@ pub enum Outlook {
     },
 }
 
+impl Outlook {
+    /// The estimate that a forecast from `state` starts with.
+    pub fn at_start(&self, problem: &Problem, step: u64, state: &[f64]) -> Estimate {
+        let std = match (self, &problem.background.covariance) {
+            (Self::Ensemble(members), _) => return members::estimate(step, members),
+            (Self::Normal { root: Some(root), .. }, _) => root.row_norms(),
+            (_, Some(covariance)) => {
+                members::estimate(step, &members::draw(problem, covariance, 32, 0, Purpose::ForecastMembers))
+                    .std
+            }
+            (_, None) => vec![0.0; state.len()],
+        };
+        Estimate { step, mean: state.to_vec(), std }
+    }
+}
+
 /// The members that a caller wants.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Members {

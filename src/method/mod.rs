@@ -51,6 +51,11 @@ pub trait Method: Send + Sync {
 
     /// What a forecast from this checkpoint starts with. `cycle` is the first that has not run.
     fn outlook(&self, problem: &Problem, from: &Checkpoint, cycle: u64) -> Result<forecast::Outlook>;
+
+    /// Whether it heeds [`Observed::huber`](crate::observation::Observed::huber).
+    fn takes_huber_norm(&self) -> bool {
+        false
+    }
 }
 
 /// Takes the `method` table, the problem, and the number of steps in a window.

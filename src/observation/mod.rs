@@ -7,6 +7,7 @@ mod instruments;
 pub use derived::{Derived, Operator};
 pub use instruments::Instruments;
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -18,13 +19,41 @@ use crate::linalg::{Block, Sparse, vector};
 use derived::Row;
 
 /// What makes two reports the same observation. Its order is the order of assimilation.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Identity {
     pub time: Timestamp,
     pub variable: String,
     /// `=` and a station that the grid does not have, `#` and an element, or `@` and coordinates.
     pub place: String,
     pub source: String,
+}
+
+impl Ord for Identity {
+    fn cmp(&self, other: &Self) -> Ordering {
+        // `memcmp` is very slow on the dangling pointer of an empty string, and most names are empty.
+        let text = |a: &str, b: &str| a.bytes().cmp(b.bytes());
+        self.time
+            .cmp(&other.time)
+            .then_with(|| text(&self.variable, &other.variable))
+            .then_with(|| text(&self.place, &other.place))
+            .then_with(|| text(&self.source, &other.source))
+    }
+}
+
+impl PartialOrd for Identity {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Identity {
+    /// The place of a report at this site that names no station.
+    pub fn place_of(site: Site) -> String {
+        match site {
+            Site::Element(element) => format!("#{element}"),
+            Site::Between { position: [a, b], .. } => format!("@{a},{b}"),
+        }
+    }
 }
 
 /// A report that was found to be valid.
@@ -37,6 +66,17 @@ pub struct Observation {
     pub sigma: f64,
 }
 
+impl Observation {
+    /// Its station's name, or empty text.
+    pub fn station<'a>(&'a self, grid: &'a Grid) -> &'a str {
+        match (self.identity.place.strip_prefix('='), self.site) {
+            (Some(name), _) => name,
+            (None, Site::Element(element)) if element < grid.size() => grid.station(element),
+            _ => "",
+        }
+    }
+}
+
 /// The observations of one step: `y`, `H` and `R`.
 ///
 /// Everything comes out *whitened*, multiplied by `R^(-1/2)`, so that methods need not know `R`.
@@ -47,6 +87,10 @@ pub struct Observed {
     step: u64,
     /// Where `H` is not linear: its derivative, once there is a state to take it at.
     jacobian: Option<Arc<Sparse>>,
+    /// For each, the whitened departure beyond which its cost grows only linearly. Empty for none.
+    pub huber: Vec<f64>,
+    /// Further factors on the whitened values. Empty for none.
+    weights: Vec<f64>,
 }
 
 /// `H` and `R`. Steps that have the same ones share them.
@@ -82,7 +126,7 @@ impl Observed {
             observations.first().map_or(0, |first| first.step),
         );
         if let Some(before) = before.filter(|before| before.network.sites.iter().copied().eq(sites())) {
-            return Ok(Self { network: before.network.clone(), values, step, jacobian: None });
+            return Ok(Self::of(before.network.clone(), values, step));
         }
         let (mut operator, mut nonlinear, mut centres) = (Sparse::new(grid.size()), Vec::new(), Vec::new());
         for (i, observation) in observations.iter().enumerate() {
@@ -104,21 +148,52 @@ impl Observed {
             .map(|correlation| correlation.factorise(grid.metric(), observations, &positions))
             .transpose()?;
         let inverse_sigma = sites().map(|site| site.1.recip()).collect();
-        Ok(Self {
-            network: Network {
-                sites: sites().collect(),
-                centres,
-                operator,
-                nonlinear,
-                inverse_sigma,
-                cholesky,
-                positions,
-            }
-            .into(),
-            values,
-            step,
-            jacobian: None,
-        })
+        let network = Network {
+            sites: sites().collect(),
+            centres,
+            operator,
+            nonlinear,
+            inverse_sigma,
+            cholesky,
+            positions,
+        };
+        Ok(Self::of(network.into(), values, step))
+    }
+
+    fn of(network: Arc<Network>, values: Vec<f64>, step: u64) -> Self {
+        Self { network, values, step, jacobian: None, huber: Vec::new(), weights: Vec::new() }
+    }
+
+    /// The same observations, weighted so that at this state their quadratic cost has the slope of
+    /// their Huber cost. Also returns how far the Huber cost lies above it there.
+    pub fn reweighted(&self, state: &[f64]) -> Result<(Self, f64)> {
+        let (mut innovations, mut rest) = (vec![0.0; self.len()], 0.0);
+        self.innovations(state, &mut innovations)?;
+        let weight = |(innovation, limit): (&f64, &f64)| {
+            rest += if innovation.abs() > *limit { limit * (innovation.abs() - limit) / 2.0 } else { 0.0 };
+            (limit / innovation.abs()).min(1.0).sqrt()
+        };
+        let weights: Vec<f64> = innovations.iter().zip(&self.huber).map(weight).collect();
+        Ok((Self { weights: if rest > 0.0 { weights } else { Vec::new() }, ..self.clone() }, rest))
+    }
+
+    /// The standard deviation of each prediction, taking the errors of the elements that it combines
+    /// as fully correlated. It is not whitened.
+    pub fn spread(&self, mean: &[f64], std: &[f64]) -> Result<Vec<f64>> {
+        let linear = |i: usize| {
+            self.network.operator.row(i).iter().map(|&(element, weight)| weight.abs() * std[element]).sum()
+        };
+        let mut spread: Vec<f64> = (0..self.len()).map(linear).collect();
+        if !self.is_linear() {
+            let (mut states, mut both) = (mean.repeat(2), vec![0.0; 2 * self.len()]);
+            vector::add(&mut states[mean.len()..], 1.0, std);
+            self.predict(&states, &mut both)?;
+            self.network
+                .nonlinear
+                .iter()
+                .for_each(|&(i, _)| spread[i] = (both[i] - both[self.len() + i]).abs());
+        }
+        Ok(spread)
     }
 
     pub fn is_linear(&self) -> bool {
@@ -194,7 +269,7 @@ impl Observed {
             cholesky: None,
             positions,
         };
-        Self { network: network.into(), values: vec![0.0; count], step: 0, jacobian: None }
+        Self::of(network.into(), vec![0.0; count], 0)
     }
 
     pub fn positions(&self) -> &[Position] {
@@ -211,7 +286,9 @@ impl Observed {
 
     /// Whether the two are known to have the same `H` and `R`.
     pub fn shares_network(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.network, &other.network) && self.is_linear()
+        Arc::ptr_eq(&self.network, &other.network)
+            && self.is_linear()
+            && self.weights.iter().eq(&other.weights)
     }
 
     pub fn len(&self) -> usize {
@@ -255,6 +332,13 @@ impl Observed {
         if let Some(cholesky) = &self.network.cholesky {
             cholesky.solve_lower(departures);
         }
+        self.weigh(departures);
+    }
+
+    fn weigh(&self, whitened: &mut [f64]) {
+        if !self.weights.is_empty() {
+            vector::scale_each(whitened, &self.weights);
+        }
     }
 
     /// Turns independent unit noise into one draw of the errors.
@@ -290,6 +374,7 @@ impl Observed {
 
     /// `out += Hᵀ R^(-T/2) departures`. It spoils `departures`.
     pub fn add_adjoint(&self, departures: &mut [f64], out: &mut [f64]) {
+        self.weigh(departures);
         if let Some(cholesky) = &self.network.cholesky {
             cholesky.solve_upper(departures);
         }
@@ -309,7 +394,7 @@ impl Observed {
                     .flat_map(|&(element, weight)| [element as u64, weight.to_bits()]),
             );
         }
-        hasher.update(bytemuck::cast_slice(&words));
+        hasher.update(bytemuck::cast_slice(&words)).update(bytemuck::cast_slice(&self.weights));
     }
 }
 

@@ -41,6 +41,9 @@ impl From<Status> for Error {
             Code::NotFound => Self::new(Kind::NotFound, status.message()),
             Code::OutOfRange => Self::new(Kind::OutOfRange, status.message()),
             Code::FailedPrecondition => Self::new(Kind::Conflict, status.message()),
+            Code::Unauthenticated | Code::PermissionDenied => {
+                error!(Conflict, "{}; give one with --token or VARCAST_TOKEN", status.message())
+            }
             code => error!(Io, "the call to the daemon failed ({code:?}): {}", status.message()),
         }
     }
@@ -280,6 +283,10 @@ impl Wire for Diagnostics {
             projection_error: self.projection_error,
             hankel_singular_values: self.hankel_values,
             warnings: self.warnings,
+            rejected_count: self.rejected as i64,
+            background_misfit: self.background_misfit,
+            analysis_misfit: self.analysis_misfit,
+            chi_squared: self.chi_squared,
         }
     }
 }

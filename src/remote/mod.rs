@@ -1,8 +1,11 @@
 //! The generated gRPC types, and their conversions to and from the crate's own.
 
+mod codec;
 mod convert;
 pub mod model;
+pub mod outcomes;
 
+pub use codec::{Codec, json};
 pub use convert::{Wire, timestamp};
 
 /// The package `varcast.v1`.

@@ -296,6 +296,14 @@ pub fn read(table: &Table, grid: &Table, clock: &Clock) -> Result<(Dynamics, Ope
             |mut client: ModelClient<Channel>| async move { client.describe(v1::DescribeRequest {}).await };
         let description =
             servers.retry(Some(Instant::now() + PATIENCE_AT_LOAD), describe).await?.1.into_inner();
+        // One that is down now cannot be asked.
+        for (address, client) in &servers.endpoints {
+            if let Ok(Ok(other)) = tokio::time::timeout(LONGEST_PAUSE, describe(client.clone())).await
+                && *other.get_ref() != description
+            {
+                bail!(Invalid, "the model at {address} describes itself differently from another endpoint's");
+            }
+        }
         servers.size = description.state_size.max(0) as usize;
         Ok((Arc::new(servers), description))
     })?()

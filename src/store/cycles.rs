@@ -1,26 +1,31 @@
-//! Cycles in the record, with their analyses and checkpoints.
+//! Cycles in the record, with their analyses and reviews.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use jiff::Timestamp;
-use rusqlite::{OptionalExtension, Row, Transaction, params};
+use prost::Message;
+use rusqlite::{OptionalExtension, Transaction, params};
 
-use super::Ledger;
-use crate::error::{Result, bail, error};
+use super::{Ledger, Position, blob, damaged, to_bytes};
+use crate::cycle::{Cycler, Review};
+use crate::error::{Result, bail};
 use crate::linalg::Block;
-use crate::method::cache::Key;
-use crate::method::{Analysis, Checkpoint, Diagnostics};
+use crate::method::{Analysis, Diagnostics};
+use crate::remote::{outcomes, v1};
 
 /// Elements in a chunk of an analysis. It is part of the stored format.
 const CHUNK: usize = 4096;
 /// Values in a chunk of a checkpoint.
-const CHECKPOINT_CHUNK: usize = 1 << 16;
+pub(super) const CHECKPOINT_CHUNK: usize = 1 << 16;
 /// Values that one transaction may write or delete, so that a push never waits long.
-const TRANSACTION: usize = 1 << 19;
+pub(super) const TRANSACTION: usize = 1 << 19;
+/// The chunk of a review that has its forecast scores.
+const SCORES: i64 = -1;
 
 pub struct StoredCycle {
     pub number: u64,
+    pub revision: u64,
+    pub tuning: i64,
     pub created: Timestamp,
     pub diagnostics: Diagnostics,
 }
@@ -29,6 +34,7 @@ pub struct StoredCycle {
 enum Chunk<'a> {
     Analysis { step: u64, number: usize, mean: &'a [f64], std: &'a [f64] },
     Checkpoint { name: &'a str, number: usize, array: &'a Block, values: &'a [f64] },
+    Review { number: i64, data: Vec<u8> },
 }
 
 impl Chunk<'_> {
@@ -46,130 +52,182 @@ impl Chunk<'_> {
                 insert.execute(params![id, name, number, array.rows(), array.columns(), to_bytes(values)])?;
                 Ok(values.len())
             }
+            Self::Review { number, ref data } => {
+                transaction
+                    .prepare_cached("INSERT INTO reviews VALUES (?, ?, ?)")?
+                    .execute(params![id, number, data])?;
+                Ok(data.len() / 8)
+            }
         }
     }
 }
 
-fn chunks(analysis: &Analysis) -> impl Iterator<Item = Chunk<'_>> {
+fn chunks<'a>(
+    cycler: &'a Cycler,
+    cycle: u64,
+    analysis: &'a Analysis,
+    review: &'a Review,
+) -> impl Iterator<Item = Chunk<'a>> {
+    let outcomes = (0..).zip(review.outcomes.chunks(CHUNK)).map(move |(number, outcomes)| {
+        let outcomes =
+            outcomes.iter().map(|outcome| outcomes::judged(&cycler.problem.grid, cycle, outcome)).collect();
+        Chunk::Review { number, data: v1::ReadOutcomesResponse { outcomes }.encode_to_vec() }
+    });
+    let scores = v1::ComputeStatisticsResponse {
+        forecast_scores: outcomes::scores(&review.scores),
+        ..Default::default()
+    };
+    let review = outcomes.chain([Chunk::Review { number: SCORES, data: scores.encode_to_vec() }]);
     let estimates = analysis.estimates.iter().flat_map(|estimate| {
         let std = estimate.std.chunks(CHUNK).chain(std::iter::repeat(&[][..]));
         let pieces = estimate.mean.chunks(CHUNK).zip(std).enumerate();
         pieces.map(|(number, (mean, std))| Chunk::Analysis { step: estimate.step, number, mean, std })
     });
-    estimates.chain(analysis.checkpoint.arrays.iter().flat_map(|(name, array)| {
+    estimates.chain(review).chain(analysis.checkpoint.arrays.iter().flat_map(|(name, array)| {
         let pieces = array.chunks(CHECKPOINT_CHUNK).chain(array.is_empty().then_some(&[][..])).enumerate();
         pieces.map(move |(number, values)| Chunk::Checkpoint { name, number, array, values })
     }))
 }
 
-fn to_bytes(values: &[f64]) -> Vec<u8> {
-    values.iter().flat_map(|value| value.to_le_bytes()).collect()
-}
-
-fn blob<'a>(row: &'a Row, column: usize) -> Result<&'a [u8]> {
-    row.get_ref(column)?.as_blob().map_err(damaged)
-}
-
-fn damaged(cause: impl std::fmt::Display) -> crate::error::Error {
-    error!(Io, "the record is damaged: {cause}")
-}
+/// The id of a cycle's row, from the system and the number.
+pub(super) const ID: &str =
+    "(SELECT id FROM cycles WHERE system = ?1 AND cycle = ?2 AND diagnostics IS NOT NULL)";
 
 impl Ledger {
-    /// Stores a cycle. Its last transaction makes it visible; a small cycle has only that one.
-    pub fn commit(&self, cycle: u64, analysis: &Analysis) -> Result<()> {
-        let (mut chunks, mut staged) = (chunks(analysis).peekable(), None);
+    /// Stores a cycle in place of any earlier revision. Its last transaction makes it visible; a
+    /// small cycle has only that one.
+    pub fn commit(
+        &self,
+        cycler: &Cycler,
+        cycle: u64,
+        analysis: &Analysis,
+        review: &Review,
+    ) -> Result<Position> {
+        let (mut chunks, mut staged) = (chunks(cycler, cycle, analysis, review).peekable(), None);
         let cached: Vec<u8> = analysis.checkpoint.cached.iter().flat_map(|key| key.0).collect();
-        let mut tidy = true;
-        while chunks.peek().is_some() {
-            self.record.write(|transaction| {
+        let (mut position, mut is_tidy) = loop {
+            let done = self.record.write(|transaction| {
                 let id = match staged {
                     Some(id) => id,
-                    None => *staged.insert(
-                        transaction
-                            .prepare_cached("INSERT INTO cycles (system, cycle, tuning, created, cached) VALUES (?, ?, ?, ?, ?)")?
-                            .insert(params![self.system, cycle, self.tuning, Timestamp::now().as_microsecond(), cached])?,
-                    ),
+                    None => {
+                        transaction.prepare_cached("DELETE FROM cycles WHERE system = ? AND diagnostics IS NULL")?.execute([self.system])?;
+                        let mut insert = transaction.prepare_cached("INSERT INTO cycles (system, cycle, tuning, created, cached) VALUES (?, ?, ?, ?, ?)")?;
+                        *staged.insert(insert.insert(params![self.system, cycle, self.tuning, Timestamp::now().as_microsecond(), cached])?)
+                    }
                 };
                 let mut written = 0;
                 while let Some(chunk) = chunks.next_if(|_| written < TRANSACTION) {
                     written += chunk.write(transaction, id)?;
                 }
-                if chunks.peek().is_none() {
-                    let diagnostics = serde_json::json!(analysis.diagnostics).to_string();
-                    transaction.prepare_cached("UPDATE cycles SET diagnostics = ? WHERE id = ?")?.execute(params![diagnostics, id])?;
-                    tidy = self.drop_old_checkpoints(transaction, cycle)?;
+                if chunks.peek().is_some() {
+                    return Ok(None);
                 }
-                Ok(())
+                self.publish(transaction, id, cycle, &analysis.diagnostics)?;
+                self.prune(transaction, cycler).map(Some)
             })?;
-        }
+            if let Some(done) = done {
+                break done;
+            }
+        };
         // The cycle stands, whatever happens here; what is left goes with the next one.
-        while !tidy {
-            tidy = self
-                .record
-                .write(|transaction| self.drop_old_checkpoints(transaction, cycle))
-                .unwrap_or(true);
+        while !is_tidy {
+            (position, is_tidy) =
+                self.record.write(|transaction| self.prune(transaction, cycler)).unwrap_or((position, true));
         }
+        Ok(position)
+    }
+
+    fn publish(
+        &self,
+        transaction: &Transaction,
+        id: i64,
+        cycle: u64,
+        diagnostics: &Diagnostics,
+    ) -> Result<()> {
+        let revision: Option<u64> = transaction
+            .prepare_cached(&format!("DELETE FROM cycles WHERE id = {ID} RETURNING revision + 1"))?
+            .query_row(params![self.system, cycle], |row| row.get(0))
+            .optional()?;
+        transaction
+            .prepare_cached("UPDATE cycles SET diagnostics = ?, revision = ? WHERE id = ?")?
+            .execute(params![serde_json::json!(diagnostics).to_string(), revision.unwrap_or(0), id])?;
+        transaction
+            .prepare_cached("UPDATE systems SET next = ?1, finished = max(finished, ?1) WHERE id = ?2")?
+            .execute(params![cycle + 1, self.system])?;
         Ok(())
-    }
-
-    /// Deletes some chunks of checkpoints before `cycle`'s. Returns whether that was all of them.
-    fn drop_old_checkpoints(&self, transaction: &Transaction, cycle: u64) -> Result<bool> {
-        let most = TRANSACTION / CHECKPOINT_CHUNK;
-        // The cross join makes SQLite start from the few checkpoints, and not from every cycle.
-        let mut delete = transaction.prepare_cached(
-            "DELETE FROM checkpoints WHERE rowid IN (SELECT checkpoints.rowid FROM checkpoints CROSS JOIN cycles ON id = cycle_id
-             WHERE system = ? AND cycle < ? LIMIT ?)",
-        )?;
-        Ok(delete.execute(params![self.system, cycle, most])? < most)
-    }
-
-    /// The number of finished cycles and the last one's checkpoint, if there is one.
-    pub fn latest_checkpoint(&self) -> Result<Option<(u64, Checkpoint)>> {
-        self.record.read(|connection| {
-            let latest = "SELECT id, cycle, cached FROM cycles WHERE system = ? AND diagnostics IS NOT NULL ORDER BY cycle DESC LIMIT 1";
-            let latest: Option<(i64, u64, Vec<u8>)> = connection.query_row(latest, [self.system], |row| row.try_into()).optional()?;
-            let Some((id, cycle, cached)) = latest else { return Ok(None) };
-            let mut pieces: BTreeMap<String, (usize, usize, Vec<f64>)> = BTreeMap::new();
-            let mut query = connection.prepare("SELECT name, rows, columns, data FROM checkpoints WHERE cycle_id = ? ORDER BY name, chunk")?;
-            let mut rows = query.query([id])?;
-            while let Some(row) = rows.next()? {
-                let (.., values) = pieces.entry(row.get(0)?).or_insert((row.get(1)?, row.get(2)?, Vec::new()));
-                values.extend(blob(row, 3)?.as_chunks().0.iter().map(|word| f64::from_le_bytes(*word)));
-            }
-            if !pieces.contains_key(Checkpoint::STATE) || pieces.values().any(|(rows, columns, values)| rows.checked_mul(*columns) != Some(values.len())) {
-                return Err(damaged(format_args!("the checkpoint of cycle {cycle} is incomplete")));
-            }
-            let arrays = pieces.into_iter().map(|(name, (rows, columns, values))| (name, Block::new(rows, columns, values))).collect();
-            Ok(Some((cycle + 1, Checkpoint { arrays, cached: cached.as_chunks().0.iter().copied().map(Key).collect() })))
-        })
     }
 
     pub fn cycles(&self, numbers: Range<u64>) -> Result<Vec<StoredCycle>> {
         self.record.read(|connection| {
             let mut query = connection.prepare_cached(
-                "SELECT cycle, created, diagnostics FROM cycles WHERE system = ? AND cycle >= ? AND cycle < ? AND diagnostics IS NOT NULL ORDER BY cycle",
+                "SELECT cycle, revision, tuning, created, diagnostics FROM cycles
+                 WHERE system = ? AND cycle >= ? AND cycle < ? AND diagnostics IS NOT NULL ORDER BY cycle",
             )?;
             let rows = query.query_and_then(params![self.system, numbers.start, numbers.end], |row| {
-                let created = Timestamp::from_microsecond(row.get(1)?).map_err(damaged)?;
-                Ok(StoredCycle { number: row.get(0)?, created, diagnostics: serde_json::from_str(&row.get::<_, String>(2)?).map_err(damaged)? })
+                Ok(StoredCycle {
+                    number: row.get(0)?,
+                    revision: row.get(1)?,
+                    tuning: row.get(2)?,
+                    created: Timestamp::from_microsecond(row.get(3)?).map_err(damaged)?,
+                    diagnostics: serde_json::from_str(&row.get::<_, String>(4)?).map_err(damaged)?,
+                })
             })?;
             rows.collect()
         })
     }
 
-    /// The mean and the standard deviation of some elements, which must be in rising order.
-    pub fn analysis(&self, cycle: u64, step: u64, elements: &[usize]) -> Result<[Vec<f64>; 2]> {
+    /// The cycles below `end` that were stored after `mark`, and a mark for now. Marks only rise.
+    pub fn stored_since(&self, mark: Option<i64>, end: u64) -> Result<(Vec<u64>, i64)> {
         self.record.read(|connection| {
+            let latest = "SELECT id FROM cycles WHERE +system = ? AND diagnostics IS NOT NULL ORDER BY id DESC LIMIT 1";
+            let now = connection.prepare_cached(latest)?.query_row([self.system], |row| row.get(0)).optional()?.unwrap_or(0);
             let mut query = connection.prepare_cached(
-                "SELECT mean, std FROM cycles JOIN analyses ON cycle_id = id
+                "SELECT cycle FROM cycles WHERE id > ? AND id <= ? AND +system = ? AND +cycle < ? AND diagnostics IS NOT NULL ORDER BY id",
+            )?;
+            let numbers = query.query_map(params![mark.unwrap_or(now), now, self.system, end], |row| row.get(0))?;
+            Ok((numbers.collect::<Result<_, _>>()?, now))
+        })
+    }
+
+    fn review_chunk<T: Message + Default>(&self, cycle: u64, chunk: i64) -> Result<Option<T>> {
+        self.record.read(|connection| {
+            let mut query = connection
+                .prepare_cached(&format!("SELECT data FROM reviews WHERE cycle_id = {ID} AND chunk = ?3"))?;
+            let mut rows = query.query(params![self.system, cycle, chunk])?;
+            rows.next()?.map(|row| T::decode(blob(row, 0)?).map_err(damaged)).transpose()
+        })
+    }
+
+    /// What a cycle made of its observations, a chunk at a time.
+    pub fn outcomes(&self, cycle: u64) -> impl Iterator<Item = Result<Vec<v1::Outcome>>> {
+        (0..)
+            .map_while(move |chunk| self.review_chunk(cycle, chunk).transpose())
+            .map(|chunk| chunk.map(|chunk: v1::ReadOutcomesResponse| chunk.outcomes))
+    }
+
+    pub fn scores(&self, cycle: u64) -> Result<Vec<v1::ForecastScore>> {
+        Ok(self
+            .review_chunk::<v1::ComputeStatisticsResponse>(cycle, SCORES)?
+            .unwrap_or_default()
+            .forecast_scores)
+    }
+
+    /// The mean and the standard deviation of some elements, which must be in rising order, and
+    /// the revision that they are of.
+    pub fn analysis(&self, cycle: u64, step: u64, elements: &[usize]) -> Result<([Vec<f64>; 2], u64)> {
+        self.record.read(|connection| {
+            let _one_snapshot = connection.unchecked_transaction()?;
+            let mut query = connection.prepare_cached(
+                "SELECT mean, std, revision FROM cycles JOIN analyses ON cycle_id = id
                  WHERE system = ? AND cycle = ? AND diagnostics IS NOT NULL AND step = ? AND chunk = ?",
             )?;
-            let mut found = [Vec::new(), Vec::new()];
+            let (mut found, mut revision) = ([Vec::new(), Vec::new()], 0);
             for run in elements.chunk_by(|a, b| a / CHUNK == b / CHUNK) {
                 let mut rows = query.query(params![self.system, cycle, step, run[0] / CHUNK])?;
                 let Some(row) = rows.next()? else {
                     bail!(NotFound, "no analysis is stored for step {step}")
                 };
+                revision = row.get(2)?;
                 for (column, values) in found.iter_mut().enumerate() {
                     let words = blob(row, column)?.as_chunks().0;
                     values.extend(
@@ -179,7 +237,7 @@ impl Ledger {
                     );
                 }
             }
-            Ok(found)
+            Ok((found, revision))
         })
     }
 }

@@ -1,13 +1,18 @@
 //! The data directory: the record in SQLite, and the cache in sled.
 
+pub mod backup;
 pub mod cache;
+mod checkpoints;
 mod cycles;
 mod observations;
+mod position;
+mod retention;
 mod schema;
 mod systems;
 
 pub use cycles::StoredCycle;
 pub use observations::Fate;
+pub use position::Position;
 pub use systems::{Ledger, Registration};
 
 use std::fs::{File, TryLockError};
@@ -26,6 +31,22 @@ impl From<rusqlite::Error> for Error {
     fn from(cause: rusqlite::Error) -> Self {
         error!(Io, "the record: {cause}")
     }
+}
+
+fn damaged(cause: impl std::fmt::Display) -> Error {
+    error!(Io, "the record is damaged: {cause}")
+}
+
+fn to_bytes(values: &[f64]) -> Vec<u8> {
+    values.iter().flat_map(|value| value.to_le_bytes()).collect()
+}
+
+fn from_bytes(bytes: &[u8]) -> impl Iterator<Item = f64> {
+    bytes.as_chunks().0.iter().map(|word| f64::from_le_bytes(*word))
+}
+
+fn blob<'a>(row: &'a rusqlite::Row, column: usize) -> Result<&'a [u8]> {
+    row.get_ref(column)?.as_blob().map_err(damaged)
 }
 
 /// The sole right to write in a data directory. The system releases it when the process ends.

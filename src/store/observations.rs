@@ -5,9 +5,9 @@ use std::ops::RangeInclusive;
 use jiff::Timestamp;
 use rusqlite::{OptionalExtension, params};
 
-use super::Ledger;
-use crate::cycle::Schedule;
-use crate::error::{Result, error};
+use super::{Ledger, damaged};
+use crate::cycle::Cycler;
+use crate::error::Result;
 use crate::grid::Site;
 use crate::method::Problem;
 use crate::observation::{Identity, Observation};
@@ -15,8 +15,7 @@ use crate::observation::{Identity, Observation};
 /// What became of a valid observation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
-    Accepted,
-    Corrected,
+    Accepted { corrects: bool, reanalysed: bool },
     Duplicate,
     Late,
 }
@@ -29,16 +28,21 @@ const UNCHANGED: &str = "SELECT element IS ?9 AND x IS ?10 AND y IS ?11 AND valu
     ORDER BY late DESC LIMIT 1";
 
 impl Ledger {
-    /// Stores a batch, all or nothing. It is on disk when this returns.
-    pub fn append(&self, observations: &[Observation], schedule: &Schedule) -> Result<Vec<Fate>> {
+    /// Stores a batch, all or nothing, with a note of any cycle that it makes stale. It is on disk
+    /// when this returns.
+    pub fn append(&self, observations: &[Observation], cycler: &Cycler) -> Result<Vec<Fate>> {
         self.record.write(|transaction| {
-            let closed = self.closed_in(transaction)?;
+            let (position, mut stale) = (self.position_in(transaction)?, u64::MAX);
+            let reachable = position.closed.saturating_sub(cycler.keeping.reanalysis).max(position.earliest);
+            let mut supersede = transaction.prepare_cached(
+                "DELETE FROM observations WHERE (system, step, seconds, nanos, variable, place, source, late) = (?, ?, ?, ?, ?, ?, ?, 1)",
+            )?;
             let mut insert = transaction.prepare_cached(&format!("INSERT OR IGNORE {VALUES}"))?;
             let mut replace = transaction.prepare_cached(&format!("REPLACE {VALUES}"))?;
             let mut unchanged = transaction.prepare_cached(UNCHANGED)?;
             let store = |Observation { identity, step, site, value, sigma }: &Observation| {
-                let (Identity { time, variable, place, source }, late) =
-                    (identity, schedule.cycle_of(*step) < closed);
+                let (Identity { time, variable, place, source }, cycle) = (identity, cycler.schedule.cycle_of(*step));
+                let (late, reanalysed) = (cycle < reachable, (reachable..position.closed).contains(&cycle));
                 let (element, x, y) = match *site {
                     Site::Element(element) => (Some(element), None, None),
                     Site::Between { position: [x, y], .. } => (None, Some(x), Some(y)),
@@ -59,28 +63,45 @@ impl Ledger {
                     value,
                     sigma
                 ];
-                if !late && insert.execute(row)? == 1 {
-                    return Ok(Fate::Accepted);
+                // It may have come before, when a reanalysis did not reach this far.
+                if reanalysed {
+                    supersede.execute(&row[..7])?;
                 }
-                if unchanged.query_row(row, |row| row.get(0)).optional()? == Some(true) {
-                    return Ok(Fate::Duplicate);
+                let is_new = !late && insert.execute(row)? == 1;
+                if !is_new {
+                    if unchanged.query_row(row, |row| row.get(0)).optional()? == Some(true) {
+                        return Ok(Fate::Duplicate);
+                    }
+                    replace.execute(row)?;
                 }
-                replace.execute(row)?;
-                Ok(if late { Fate::Late } else { Fate::Corrected })
+                if reanalysed {
+                    stale = stale.min(cycle);
+                }
+                Ok(if late { Fate::Late } else { Fate::Accepted { corrects: !is_new, reanalysed } })
             };
-            observations.iter().map(store).collect()
+            let fates = observations.iter().map(store).collect::<Result<_>>()?;
+            // A later cycle has not read its observations yet.
+            if stale <= position.next {
+                transaction.execute("UPDATE systems SET stale = min(coalesce(stale, ?1), ?1) WHERE id = ?2", params![stale, self.system])?;
+            }
+            Ok(fates)
         })
     }
 
-    /// The observations that stood at these steps when their window closed.
-    pub fn observations(&self, steps: RangeInclusive<u64>, problem: &Problem) -> Result<Vec<Observation>> {
+    /// The observations that stand at these steps, or else those that came late.
+    pub fn observations(
+        &self,
+        steps: RangeInclusive<u64>,
+        late: bool,
+        problem: &Problem,
+    ) -> Result<Vec<Observation>> {
         self.record.read(|connection| {
             let mut query = connection.prepare_cached(
                 "SELECT step, seconds, nanos, variable, place, source, element, x, y, value, sigma FROM observations
-                 WHERE system = ? AND step BETWEEN ? AND ? AND NOT late",
+                 WHERE system = ? AND step BETWEEN ? AND ? AND late = ?",
             )?;
-            let rows = query.query_and_then(params![self.system, steps.start(), steps.end()], |row| {
-                let time = Timestamp::new(row.get(1)?, row.get(2)?).map_err(|cause| error!(Io, "the record is damaged: {cause}"))?;
+            let rows = query.query_and_then(params![self.system, steps.start(), steps.end(), late], |row| {
+                let time = Timestamp::new(row.get(1)?, row.get(2)?).map_err(damaged)?;
                 let identity = Identity { time, variable: row.get(3)?, place: row.get(4)?, source: row.get(5)? };
                 // A quantity that the system file no longer defines is kept, and cannot be used.
                 let Some(variable) = problem.instruments.site_variable(&problem.grid, &identity.variable) else { return Ok(None) };

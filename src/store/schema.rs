@@ -38,8 +38,14 @@ pub fn connect(path: &Path) -> Result<Connection> {
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
          PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 67108864; PRAGMA cache_size = -32768;",
     )?;
-    connection.set_prepared_statement_cache_capacity(32);
+    connection.set_prepared_statement_cache_capacity(48);
     Ok(connection)
+}
+
+/// Whether this is a record that this version can open.
+pub fn is_record(connection: &Connection) -> Result<bool> {
+    Ok(pragma(connection, "application_id")? == APPLICATION_ID
+        && pragma(connection, "user_version")? as usize <= MIGRATIONS.len())
 }
 
 pub fn migrate(transaction: &Transaction) -> Result<()> {

@@ -1,13 +1,13 @@
-//! A system's entry in the record: its structure, its settings, and its closed windows.
+//! A system's entry in the record: its structure and its settings.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use rusqlite::{Connection, OptionalExtension, Transaction, params};
+use rusqlite::{OptionalExtension, Transaction, params};
 
-use super::Record;
-use crate::error::{Result, bail, error};
+use super::{Record, damaged};
+use crate::error::{Result, bail};
 
 pub struct Registration<'a> {
     pub name: &'a str,
@@ -39,8 +39,7 @@ impl Ledger {
             [name],
             |row| row.try_into(),
         )?;
-        let stored: BTreeMap<String, String> =
-            serde_json::from_str(&stored).map_err(|cause| error!(Io, "the record is damaged: {cause}"))?;
+        let stored: BTreeMap<String, String> = serde_json::from_str(&stored).map_err(damaged)?;
         if let Some((part, was)) =
             stored.iter().find(|(part, was)| has_history && structure.get(*part) != Some(was))
         {
@@ -54,7 +53,6 @@ impl Ledger {
             "UPDATE systems SET structure = ?1 WHERE id = ?2 AND structure != ?1",
             params![json, system],
         )?;
-        transaction.execute("DELETE FROM cycles WHERE system = ? AND diagnostics IS NULL", [system])?;
 
         let latest = "SELECT id, settings = ? FROM tunings WHERE system = ? ORDER BY id DESC LIMIT 1";
         let latest: Option<(i64, bool)> =
@@ -70,39 +68,15 @@ impl Ledger {
         Ok(Self { record: record.clone(), system, tuning, retuned: matches!(latest, Some((_, false))) })
     }
 
-    pub(super) fn closed_in(&self, connection: &Connection) -> Result<u64> {
-        Ok(connection
-            .prepare_cached("SELECT closed FROM systems WHERE id = ?")?
-            .query_row([self.system], |row| row.get(0))?)
-    }
-
-    /// The number of closed windows.
-    pub fn closed(&self) -> Result<u64> {
-        self.record.read(|connection| self.closed_in(connection))
-    }
-
-    /// Closes the first `count` windows. Observations for them are late from now on.
-    pub fn close(&self, count: u64) -> Result<()> {
-        self.record.write(|transaction| {
-            transaction.execute(
-                "UPDATE systems SET closed = ?1 WHERE id = ?2 AND closed < ?1",
-                params![count, self.system],
-            )?;
-            Ok(())
-        })
-    }
-
-    /// Opens the windows from `cycle` on, whose first step is given. What came late for them stands.
-    pub fn reopen(&self, cycle: u64, first_step: u64) -> Result<()> {
-        self.record.write(|transaction| {
-            transaction.execute("UPDATE systems SET closed = ? WHERE id = ?", params![cycle, self.system])?;
-            transaction.execute(
-                "UPDATE OR REPLACE observations SET late = 0 WHERE system = ? AND step >= ? AND late",
-                params![self.system, first_step],
-            )?;
-            transaction
-                .execute("DELETE FROM cycles WHERE system = ? AND diagnostics IS NULL", [self.system])?;
-            Ok(())
+    /// Each version of the settings: its number, when it came, and its text.
+    pub fn tunings(&self) -> Result<Vec<(i64, Timestamp, String)>> {
+        self.record.read(|connection| {
+            let mut query = connection
+                .prepare("SELECT id, created, settings FROM tunings WHERE system = ? ORDER BY id")?;
+            let rows = query.query_and_then([self.system], |row| {
+                Ok((row.get(0)?, Timestamp::from_microsecond(row.get(1)?).map_err(damaged)?, row.get(2)?))
+            })?;
+            rows.collect()
         })
     }
 }

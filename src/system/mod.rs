@@ -8,7 +8,7 @@ use std::ops::{Deref, DerefMut};
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::cycle::{Cycler, Schedule};
+use crate::cycle::{Cycler, Keeping, Monitoring, Quality, Schedule};
 use crate::error::{Context, Result};
 use crate::formats::layout::Layout;
 use crate::formats::settings::{Document, Table};
@@ -115,6 +115,9 @@ fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
         "observed",
         "bounds",
         "files",
+        "quality",
+        "monitor",
+        "retention",
         "method",
         "twin",
         "compare",
@@ -129,12 +132,15 @@ fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
         ));
     }
     let schedule = Schedule::read(&top.table("cycle")?)?;
+    let keeping = Keeping::read(top, &schedule)?;
     let (dynamics, operators) = read_model(&top.table("model")?, &schedule)?;
     let problem = Problem::read(top, dynamics, operators)?;
     let numbers = schedule.window as f64 * (2.0 * problem.size() as f64 + 32.0);
     memory::require(numbers, "a window of analyses", "shorten cycle.window")?;
     let method = method::read(&top.table("method")?, &problem, schedule.window as usize)?;
-    Ok(Cycler { name, schedule, problem, method })
+    let quality = Quality::read(&top.table("quality")?, &problem, &*method)?;
+    let monitoring = Monitoring::read(&top.table("monitor")?, &problem)?;
+    Ok(Cycler { name, schedule, problem, method, quality, monitoring, keeping })
 }
 
 /// A system from its text, with `KEY=VALUE` overrides.

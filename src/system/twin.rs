@@ -17,6 +17,8 @@ pub struct Twin {
     /// The first step that is observed.
     pub first: u64,
     pub sigma: f64,
+    /// The share of observations that are wrong by a further 5 to 15 sigmas.
+    pub gross: f64,
     pub sensors: Sensors,
     /// Steps to the forecast that is scored; zero for none.
     pub lead: u64,
@@ -79,6 +81,9 @@ impl Twin {
             sigma: table
                 .checked("sigma", "between 1e-60 and 1e60", |sigma| (1e-60..1e60).contains(sigma))?
                 .unwrap_or(1.0),
+            gross: table
+                .checked("gross", "between 0 and 1", |share| (0.0..=1.0).contains(share))?
+                .unwrap_or(0.0),
             sensors: Sensors::read(table, cycler)?,
             lead: table.get::<usize>("lead")?.map_or(cycler.schedule.window, |steps| steps as u64),
             state: grid.field(&truth, "state", None)?,

@@ -1,6 +1,7 @@
 //! Runs the binary in a scratch folder, as a command or as a daemon on loopback.
 
 use std::collections::HashMap;
+use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
@@ -41,6 +42,10 @@ impl Csv {
 
     pub fn numbers(&self, column: &str) -> Vec<f64> {
         self.0.iter().map(|row| row[column].parse().unwrap()).collect()
+    }
+
+    pub fn texts(&self, column: &str) -> Vec<&str> {
+        self.0.iter().map(|row| row[column].as_str()).collect()
     }
 
     pub fn sum(&self, column: &str) -> f64 {
@@ -221,6 +226,19 @@ impl<'a> Daemon<'a> {
     /// A client with tonic's stock limits.
     pub async fn client(&self) -> AssimilationServiceClient<Channel> {
         AssimilationServiceClient::new(self.channel().await)
+    }
+
+    /// The status code and the whole response of an HTTP request. Each header ends its own line.
+    pub fn get(&self, path: &str, headers: &str) -> (u16, String) {
+        let (mut stream, mut response) =
+            (std::net::TcpStream::connect(&self.address).unwrap(), String::new());
+        write!(stream, "GET {path} HTTP/1.0\r\n{headers}\r\n").unwrap();
+        stream.read_to_string(&mut response).unwrap();
+        (response[9..12].parse().unwrap(), response)
+    }
+
+    pub fn id(&self) -> u32 {
+        self.process.id()
     }
 
     pub fn signal(&self, name: &str) {

@@ -137,6 +137,7 @@ class Client:
             late=sum(answer.late_count for answer in answers),
             refused=sum(answer.refused_count for answer in answers),
             corrected=sum(answer.corrected_count for answer in answers),
+            reanalysed=sum(answer.reanalysed_count for answer in answers),
             last_cycle=max((window.cycle for answer in answers for window in answer.windows), default=None),
             refusals=tuple(
                 Refusal(label=label, position=position, reason=reason)
@@ -147,7 +148,7 @@ class Client:
     def advance(
         self, to: TimeLike | None = None, *, cycle: int | None = None, max_empty_windows: int | None = None
     ) -> System:
-        """Closes windows, which cannot be undone, and waits for their analyses.
+        """Closes windows, and waits for their analyses and for any reanalysis that is due.
 
         Args:
             to: Close the windows that end by this time.
@@ -253,7 +254,11 @@ class Client:
         return _states.dataset(chunks()).assign_coords(base)
 
     def watch_cycles(
-        self, *, start_cycle: int | None = None, on_failure: Callable[[str], object] | None = None
+        self,
+        *,
+        start_cycle: int | None = None,
+        on_failure: Callable[[str], object] | None = None,
+        on_revision: Callable[[Cycle], object] | None = None,
     ) -> Generator[Cycle, None, None]:
         """Yields each cycle once, in order, as it finishes. It waits out any restart of the daemon.
 
@@ -262,13 +267,19 @@ class Client:
                 finish after this call.
             on_failure: Called with the reason when a cycle fails, after which the watch goes on.
                 Without it, a failure raises `ComputationError`.
+            on_revision: Called with a cycle that was run again while the watch was connected.
         """
         # Fixed now, or cycles that finish before the first `next` or during an outage would be missed.
         first = self.get_system().finished_cycles if start_cycle is None else start_cycle
-        return self._watch(wire.WatchCyclesRequest(system=self._system, start_cycle=first), on_failure)
+        return self._watch(
+            wire.WatchCyclesRequest(system=self._system, start_cycle=first), on_failure, on_revision
+        )
 
     def _watch(
-        self, request: wire.WatchCyclesRequest, on_failure: Callable[[str], object] | None
+        self,
+        request: wire.WatchCyclesRequest,
+        on_failure: Callable[[str], object] | None,
+        on_revision: Callable[[Cycle], object] | None,
     ) -> Generator[Cycle, None, None]:
         while True:
             events = self._stream("WatchCycles", request, wire.WatchCyclesResponse, wait_for_ready=True)
@@ -277,6 +288,8 @@ class Client:
                     if event.HasField("cycle"):
                         request.start_cycle = event.cycle.number + 1
                         yield read_cycle(event.cycle)
+                    elif event.HasField("revision") and on_revision is not None:
+                        on_revision(read_cycle(event.revision))
                     elif event.HasField("failure"):
                         if on_failure is None:
                             raise ComputationError(event.failure)

@@ -34,6 +34,8 @@ class PushResult:
     refused: int
     corrected: int
     """How many of the accepted rows replaced an earlier value."""
+    reanalysed: int
+    """How many of them are for a closed window, which will be analysed again."""
     last_cycle: int | None
     """The cycle of the latest row that was not refused."""
     refusals: tuple[Refusal, ...] = field(repr=False)
@@ -56,6 +58,8 @@ class System:
     closed_windows: int
     finished_cycles: int
     analysis_time: datetime | None
+    alerts: tuple[str, ...]
+    """What is wrong now, such as a silent station."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +67,8 @@ class Cycle:
     """A finished cycle."""
 
     number: int
+    revision: int
+    """0 at first, and one more each time that it is run again."""
     start_time: datetime
     """The time of the first step that it outputs."""
     end_time: datetime
@@ -86,12 +92,14 @@ def read_system(system: wire.System) -> System:
         closed_windows=system.closed_window_count,
         finished_cycles=system.finished_cycle_count,
         analysis_time=to_datetime(system.analysis_time) if system.HasField("analysis_time") else None,
+        alerts=tuple(system.alerts),
     )
 
 
 def read_cycle(cycle: wire.Cycle) -> Cycle:
     return Cycle(
         number=cycle.number,
+        revision=cycle.revision,
         start_time=to_datetime(cycle.start_time),
         end_time=to_datetime(cycle.end_time),
         create_time=to_datetime(cycle.create_time),

@@ -1,12 +1,13 @@
 //! `varcast.v1.AssimilationService`.
 
-mod cycles;
+pub mod cycles;
+pub mod outcomes;
 pub mod push;
 mod states;
 
 use std::sync::Arc;
 
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -19,8 +20,14 @@ use crate::remote::v1::system::State;
 use crate::remote::{Wire, timestamp, v1};
 use crate::store::cache::DiskCache;
 
-/// A forecast holds a thread until its client has read it, and pushes need threads too.
-const MAX_FORECASTS: usize = 64;
+/// Each holds a thread until its client has read it, and pushes need threads too.
+const MAX_COMPUTATIONS: usize = 64;
+/// Of pushes, and again of all other calls that stay open.
+const MAX_STREAMS: usize = 1024;
+const MAX_BATCH: usize = 200_000;
+/// Batches that are judged and stored at once. The rest wait, and so do their senders.
+const BATCHES_AT_ONCE: usize = 8;
+const MAX_ALERTS: usize = 100;
 const PAGE: u64 = 1000;
 const DEFAULT_MAX_EMPTY_WINDOWS: i64 = 10_000;
 
@@ -29,10 +36,30 @@ type Stream<T> = ReceiverStream<Result<T, Status>>;
 
 #[derive(Clone)]
 pub struct Service {
-    runners: Arc<[Arc<Runner>]>,
+    pub runners: Arc<[Arc<Runner>]>,
     stopped: watch::Receiver<bool>,
-    forecasts: Arc<Semaphore>,
+    pub computations: Limit,
+    pushes: Limit,
+    streams: Limit,
+    batches: Arc<Semaphore>,
     cache: DiskCache,
+}
+
+/// How many of something may be in progress at once.
+#[derive(Clone)]
+pub struct Limit(Arc<Semaphore>, usize, &'static str);
+
+impl Limit {
+    fn new(most: usize, what: &'static str) -> Self {
+        Self(Semaphore::new(most).into(), most, what)
+    }
+
+    pub fn take(&self) -> Result<OwnedSemaphorePermit, Status> {
+        let Self(permits, most, what) = self;
+        permits.clone().try_acquire_owned().map_err(|_| {
+            Status::resource_exhausted(format!("{most} {what} are in progress, which is the limit"))
+        })
+    }
 }
 
 /// The sending end of a response stream. It waits while the client is behind.
@@ -43,17 +70,32 @@ impl<T> Outbox<T> {
         self.0.send(Ok(message)).await.map_err(|_| error!(Cancelled, "the client left"))
     }
 
-    fn send_blocking(&self, message: T) -> Result<()> {
+    /// Sends nothing if the message is empty, and still notices a client that has left.
+    fn send_blocking(&self, message: T) -> Result<()>
+    where
+        T: Default + PartialEq,
+    {
+        if message == T::default() && !self.0.is_closed() {
+            return Ok(());
+        }
         self.0.blocking_send(Ok(message)).map_err(|_| error!(Cancelled, "the client left"))
     }
 }
 
 impl Service {
     pub fn new(runners: Vec<Arc<Runner>>, cache: DiskCache, stopped: watch::Receiver<bool>) -> Self {
-        Self { runners: runners.into(), cache, stopped, forecasts: Semaphore::new(MAX_FORECASTS).into() }
+        Self {
+            runners: runners.into(),
+            cache,
+            stopped,
+            computations: Limit::new(MAX_COMPUTATIONS, "forecasts and queries of observations"),
+            pushes: Limit::new(MAX_STREAMS, "pushes"),
+            streams: Limit::new(MAX_STREAMS, "streams and waiting calls"),
+            batches: Semaphore::new(BATCHES_AT_ONCE).into(),
+        }
     }
 
-    fn runner(&self, name: &str) -> Result<Arc<Runner>> {
+    pub fn runner(&self, name: &str) -> Result<Arc<Runner>> {
         let names =
             || self.runners.iter().map(|runner| runner.system.name.as_str()).collect::<Vec<_>>().join(", ");
         match (name.strip_prefix("systems/").unwrap_or(name), &self.runners[..]) {
@@ -90,14 +132,15 @@ impl Service {
     }
 
     /// A response stream that `producer` fills, until it ends, the client leaves or the daemon stops.
-    fn stream<T, F>(&self, producer: impl FnOnce(Outbox<T>) -> F) -> Reply<Stream<T>>
+    fn stream<T, F>(&self, limit: &Limit, producer: impl FnOnce(Outbox<T>) -> F) -> Reply<Stream<T>>
     where
         T: Send + 'static,
         F: Future<Output = Result<(), Status>> + Send + 'static,
     {
-        let (sender, receiver) = mpsc::channel(4);
+        let ((sender, receiver), permit) = (mpsc::channel(4), limit.take()?);
         let (service, work) = (self.clone(), producer(Outbox(sender.clone())));
         tokio::spawn(async move {
+            let _held = permit;
             let outcome = tokio::select! {
                 outcome = service.until_stopped(work) => outcome,
                 () = sender.closed() => Ok(()),
@@ -107,6 +150,36 @@ impl Service {
             }
         });
         Ok(Response::new(ReceiverStream::new(receiver)))
+    }
+
+    /// A response stream that synchronous work on one system fills.
+    fn computed<T: Send + 'static>(
+        &self,
+        system: &str,
+        work: impl FnOnce(&Runner, &Outbox<T>) -> Result<()> + Send + 'static,
+    ) -> Reply<Stream<T>> {
+        let (runner, permit) = (self.runner(system)?, self.computations.take()?);
+        self.stream(&self.streams, |outbox| async {
+            let computation = blocking(move || {
+                let _held = permit;
+                work(&runner, &outbox)
+            });
+            Ok(computation.await?)
+        })
+    }
+
+    /// Moves a system. If that returns a number of cycles, waits for them.
+    async fn steer(
+        &self,
+        system: &str,
+        work: impl FnOnce(&Runner) -> Result<Option<u64>> + Send + 'static,
+    ) -> Result<v1::System, Status> {
+        let (runner, _held) = (self.runner(system)?, self.streams.take()?);
+        let moved = runner.clone();
+        if let Some(count) = blocking(move || work(&moved)).await? {
+            self.until_stopped(async { Ok(runner.finished(count).await?) }).await?;
+        }
+        Ok(describe(&runner))
     }
 }
 
@@ -128,18 +201,18 @@ fn page(first: u64, total: u64, size: i32, token: &str) -> Result<(std::ops::Ran
     Ok((items, next))
 }
 
-fn describe(runner: &Runner) -> v1::System {
+pub fn describe(runner: &Runner) -> v1::System {
     let (progress, system) = (runner.progress(), &runner.system);
     let state = match progress.failure {
         Some(_) => State::Failed,
-        None if progress.finished < progress.closed => State::Cycling,
+        None if progress.has_work() => State::Cycling,
         None => State::Idle,
     };
     let analysis_time = system
         .schedule
-        .time(progress.finished * system.schedule.window)
+        .time(progress.at.finished * system.schedule.window)
         .ok()
-        .filter(|_| progress.finished > 0);
+        .filter(|_| progress.at.finished > 0);
     v1::System {
         name: format!("systems/{}", system.name),
         state: state.into(),
@@ -149,10 +222,13 @@ fn describe(runner: &Runner) -> v1::System {
         window_steps: system.schedule.window as i64,
         state_size: system.problem.size() as i64,
         variables: system.problem.grid.variables().iter().filter(|name| !name.is_empty()).cloned().collect(),
-        closed_window_count: progress.closed as i64,
-        finished_cycle_count: progress.finished as i64,
+        closed_window_count: progress.at.closed as i64,
+        finished_cycle_count: progress.at.finished as i64,
         file_layout: toml::to_string(&system.files).unwrap_or_default(),
         analysis_time: analysis_time.map(Wire::wire),
+        oldest_cycle: progress.at.oldest as i64,
+        oldest_rewind_cycle: progress.at.earliest as i64,
+        alerts: runner.monitor.lock().alerts.values().take(MAX_ALERTS).cloned().collect(),
     }
 }
 
@@ -161,6 +237,8 @@ impl AssimilationService for Service {
     type PushObservationsStream = Stream<v1::PushObservationsResponse>;
     type ReadAnalysisStream = Stream<v1::ReadAnalysisResponse>;
     type ReadForecastStream = Stream<v1::ReadForecastResponse>;
+    type ReadOutcomesStream = Stream<v1::ReadOutcomesResponse>;
+    type ComputeStatisticsStream = Stream<v1::ComputeStatisticsResponse>;
     type WatchCyclesStream = Stream<v1::WatchCyclesResponse>;
 
     async fn list_systems(&self, request: Request<v1::ListSystemsRequest>) -> Reply<v1::ListSystemsResponse> {
@@ -182,10 +260,18 @@ impl AssimilationService for Service {
         request: Request<Streaming<v1::PushObservationsRequest>>,
     ) -> Reply<Self::PushObservationsStream> {
         let (service, mut batches) = (self.clone(), request.into_inner());
-        self.stream(|outbox| async move {
+        self.stream(&self.pushes, |outbox| async move {
             while let Some(batch) = batches.message().await? {
                 let runner = service.runner(&batch.system)?;
-                outbox.send(blocking(move || push::store(&runner, batch.observations)).await?).await?;
+                if batch.observations.len() > MAX_BATCH {
+                    return Err(Status::out_of_range(format!(
+                        "a batch may have at most {MAX_BATCH} observations"
+                    )));
+                }
+                let turn = service.batches.acquire().await;
+                let tally = blocking(move || push::store(&runner, batch.observations)).await?;
+                drop(turn);
+                outbox.send(tally).await?;
             }
             Ok(())
         })
@@ -203,10 +289,58 @@ impl AssimilationService for Service {
             request.max_empty_windows.unwrap_or(DEFAULT_MAX_EMPTY_WINDOWS),
             "max_empty_windows",
         )?;
-        let closer = runner.clone();
-        blocking(move || closer.close(count, max_empty)).await?;
-        self.until_stopped(async { Ok(runner.finished(count).await?) }).await?;
-        Ok(Response::new(v1::AdvanceResponse { system: Some(describe(&runner)) }))
+        let system =
+            self.steer(&request.system, move |runner| runner.close(count, max_empty).map(|()| Some(count)));
+        Ok(Response::new(v1::AdvanceResponse { system: Some(system.await?) }))
+    }
+
+    async fn retry_system(&self, request: Request<v1::RetrySystemRequest>) -> Reply<v1::System> {
+        self.steer(&request.get_ref().name, |runner| runner.retry().map(Some)).await.map(Response::new)
+    }
+
+    async fn rewind_system(&self, request: Request<v1::RewindSystemRequest>) -> Reply<v1::System> {
+        let cycle =
+            not_negative(request.get_ref().cycle.ok_or_else(|| error!(Invalid, "give a cycle"))?, "cycle")?;
+        self.steer(&request.get_ref().name, move |runner| runner.rewind(cycle).map(|()| None))
+            .await
+            .map(Response::new)
+    }
+
+    async fn restart_system(&self, request: Request<v1::RestartSystemRequest>) -> Reply<v1::System> {
+        let v1::RestartSystemRequest { name, state } = request.into_inner();
+        self.steer(&name, |runner| runner.restart(state).map(|()| None)).await.map(Response::new)
+    }
+
+    async fn read_outcomes(
+        &self,
+        request: Request<v1::ReadOutcomesRequest>,
+    ) -> Reply<Self::ReadOutcomesStream> {
+        let v1::ReadOutcomesRequest { system, filter } = request.into_inner();
+        self.computed(&system, |runner, outbox| {
+            outcomes::read(runner, &outcomes::Filter::new(runner, filter)?, &mut |outcomes| {
+                outbox.send_blocking(v1::ReadOutcomesResponse { outcomes })
+            })
+        })
+    }
+
+    async fn compute_statistics(
+        &self,
+        request: Request<v1::ComputeStatisticsRequest>,
+    ) -> Reply<Self::ComputeStatisticsStream> {
+        self.computed(&request.get_ref().system.clone(), |runner, outbox| {
+            outcomes::statistics(runner, request.into_inner(), &mut |message| outbox.send_blocking(message))
+        })
+    }
+
+    async fn list_tunings(&self, request: Request<v1::ListTuningsRequest>) -> Reply<v1::ListTuningsResponse> {
+        let (request, runner) = (request.get_ref(), self.runner(&request.get_ref().parent)?);
+        let mut all = blocking(move || runner.ledger.tunings()).await?;
+        let (items, next_page_token) = page(0, all.len() as u64, request.page_size, &request.page_token)?;
+        let tunings =
+            all.drain(items.start as usize..items.end as usize).map(|(number, created, settings)| {
+                v1::Tuning { number, create_time: Some(created.wire()), settings }
+            });
+        Ok(Response::new(v1::ListTuningsResponse { tunings: tunings.collect(), next_page_token }))
     }
 
     async fn read_analysis(
@@ -214,26 +348,17 @@ impl AssimilationService for Service {
         request: Request<v1::ReadAnalysisRequest>,
     ) -> Reply<Self::ReadAnalysisStream> {
         let runner = self.runner(&request.get_ref().system)?;
-        self.stream(|outbox| async { Ok(states::analysis(runner, request.into_inner(), outbox).await?) })
+        self.stream(&self.streams, |outbox| async {
+            Ok(states::analysis(runner, request.into_inner(), outbox).await?)
+        })
     }
 
     async fn read_forecast(
         &self,
         request: Request<v1::ReadForecastRequest>,
     ) -> Reply<Self::ReadForecastStream> {
-        let runner = self.runner(&request.get_ref().system)?;
-        let busy = |_| {
-            Status::resource_exhausted(format!(
-                "{MAX_FORECASTS} forecasts are in progress, which is the limit"
-            ))
-        };
-        let permit = self.forecasts.clone().try_acquire_owned().map_err(busy)?;
-        self.stream(|outbox| async {
-            let forecast = blocking(move || {
-                let _held = permit;
-                states::forecast(&runner, request.into_inner(), &outbox)
-            });
-            Ok(forecast.await?)
+        self.computed(&request.get_ref().system.clone(), |runner, outbox| {
+            states::forecast(runner, request.into_inner(), outbox)
         })
     }
 
@@ -241,10 +366,14 @@ impl AssimilationService for Service {
         let request = request.into_inner();
         let (runner, first) =
             (self.runner(&request.parent)?, not_negative(request.start_cycle, "start_cycle")?);
-        let (numbers, next_page_token) =
-            page(first, runner.progress().finished, request.page_size, &request.page_token)?;
+        let (numbers, next_page_token) = page(
+            first.max(runner.progress().at.oldest),
+            runner.progress().at.finished,
+            request.page_size,
+            &request.page_token,
+        )?;
         Ok(Response::new(v1::ListCyclesResponse {
-            cycles: cycles::read(runner, numbers).await?,
+            cycles: blocking(move || cycles::read(&runner, numbers)).await?,
             next_page_token,
         }))
     }
@@ -254,8 +383,13 @@ impl AssimilationService for Service {
         let runner = self.runner(&request.system)?;
         let first = request
             .start_cycle
-            .map_or_else(|| Ok(runner.progress().finished), |cycle| not_negative(cycle, "start_cycle"))?;
-        self.stream(|outbox| async move { Ok(cycles::watch(runner, first, outbox).await?) })
+            .map_or_else(|| Ok(runner.progress().at.finished), |cycle| not_negative(cycle, "start_cycle"))?;
+        let reader = runner.clone();
+        let (_, mark) = blocking(move || reader.ledger.stored_since(None, 0)).await?;
+        self.stream(
+            &self.streams,
+            |outbox| async move { Ok(cycles::watch(runner, first, mark, outbox).await?) },
+        )
     }
 
     async fn list_cache_entries(

@@ -19,18 +19,20 @@ impl Tally {
     /// Judges each report, and hands the valid ones to `store`.
     pub fn of(
         system: &System,
+        closed: u64,
         reports: impl Iterator<Item = Result<Report>>,
         store: impl FnOnce(Vec<Observation>) -> Result<Vec<Fate>>,
     ) -> Result<Self> {
         let (mut tally, mut valid, mut windows) = (Self::default(), Vec::new(), BTreeMap::new());
         for (position, report) in (0..).zip(reports) {
-            let admitted = match report.and_then(|report| admit(report, &system.schedule, &system.problem)) {
-                Ok(admitted) => admitted,
-                Err(cause) => {
-                    tally.refusals.push(Refusal { position, reason: cause.to_string() });
-                    continue;
-                }
-            };
+            let admitted =
+                match report.and_then(|report| admit(report, &system.schedule, &system.problem, closed)) {
+                    Ok(admitted) => admitted,
+                    Err(cause) => {
+                        tally.refusals.push(Refusal { position, reason: cause.to_string() });
+                        continue;
+                    }
+                };
             if let Some(step) = admitted.step() {
                 windows.entry(system.schedule.cycle_of(step) as i64).or_insert(position);
             }
@@ -42,9 +44,12 @@ impl Tally {
         tally.windows = windows.into_iter().map(|(cycle, position)| Window { cycle, position }).collect();
         tally.refused_count = tally.refusals.len() as i32;
         for fate in store(valid)? {
-            tally.corrected_count += i32::from(fate == Fate::Corrected);
             match fate {
-                Fate::Accepted | Fate::Corrected => tally.accepted_count += 1,
+                Fate::Accepted { corrects, reanalysed } => {
+                    tally.accepted_count += 1;
+                    tally.corrected_count += i32::from(corrects);
+                    tally.reanalysed_count += i32::from(reanalysed);
+                }
                 Fate::Duplicate => tally.duplicate_count += 1,
                 Fate::Late => tally.late_count += 1,
             }
@@ -55,7 +60,16 @@ impl Tally {
 
 pub(super) fn store(runner: &Runner, observations: Vec<v1::Observation>) -> Result<Tally> {
     let (system, reports) = (&runner.system, observations.into_iter().map(Report::try_from));
-    let tally = Tally::of(system, reports, |valid| runner.ledger.append(&valid, &system.schedule))?;
+    let tally = Tally::of(system, runner.progress().at.closed, reports, |valid| runner.append(&valid))?;
+    for (fate, count) in [
+        ("accepted", tally.accepted_count),
+        ("duplicate", tally.duplicate_count),
+        ("missing", tally.missing_count),
+        ("late", tally.late_count),
+        ("refused", tally.refused_count),
+    ] {
+        *runner.monitor.lock().counters.pushed.entry(fate).or_default() += count as u64;
+    }
     if let Some(first) = tally.refusals.first() {
         tracing::warn!(
             system = system.name,

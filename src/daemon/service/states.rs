@@ -7,9 +7,10 @@ use super::{Outbox, not_negative};
 use crate::cycle::{Products, Tracker};
 use crate::daemon::blocking;
 use crate::daemon::runner::{Progress, Runner};
-use crate::error::{Result, bail, error};
+use crate::error::{Kind, Result, bail, error};
 use crate::remote::v1::read_analysis_request::Steps;
 use crate::remote::{CHUNK, Wire, timestamp, v1};
+use crate::store::Position;
 use crate::system::System;
 
 fn chunk(
@@ -29,7 +30,7 @@ fn chunk(
 }
 
 fn stored_steps(runner: &Runner, wanted: Option<Steps>) -> Result<Range<u64>> {
-    let (finished, schedule) = (runner.progress().finished, &runner.system.schedule);
+    let (Position { finished, oldest, .. }, schedule) = (runner.progress().at, &runner.system.schedule);
     let end = if finished == 0 { 0 } else { finished * schedule.window + 1 };
     Ok(match wanted {
         None if finished == 0 => bail!(
@@ -39,6 +40,7 @@ fn stored_steps(runner: &Runner, wanted: Option<Steps>) -> Result<Range<u64>> {
         ),
         None => end - 1..end,
         Some(Steps::Cycle(cycle)) => match not_negative(cycle, "cycle")? {
+            cycle if cycle < oldest => bail!(NotFound, "retention has removed the cycles before {oldest}"),
             cycle if cycle < finished => {
                 *schedule.steps_of(cycle).start()..schedule.steps_of(cycle).end() + 1
             }
@@ -51,7 +53,7 @@ fn stored_steps(runner: &Runner, wanted: Option<Steps>) -> Result<Range<u64>> {
             if from.zip(to).is_some_and(|(from, to)| from > to) {
                 bail!(Invalid, "the time range ends before it starts");
             }
-            from.map_or(0, |time| schedule.ceiling(time))
+            from.map_or(0, |time| schedule.ceiling(time)).max(*schedule.steps_of(oldest).start())
                 ..to.map_or(end, |time| end.min((schedule.floor(time) + 1).max(0) as u64))
         }
     })
@@ -74,11 +76,17 @@ pub(super) async fn analysis(
         let read = blocking(move || {
             let (cycle, elements) =
                 (runner.system.schedule.cycle_of(step), &elements[first..elements.len().min(first + CHUNK)]);
-            let chunk =
-                chunk(&runner.system, step, elements, runner.ledger.analysis(cycle, step, elements)?)?;
-            Ok(v1::ReadAnalysisResponse { chunk, cycle: cycle as i64 })
+            let (values, revision) = match runner.ledger.analysis(cycle, step, elements) {
+                // Retention has overtaken the reader.
+                Err(cause) if cause.kind == Kind::NotFound && first == 0 => return Ok(None),
+                found => found?,
+            };
+            let chunk = chunk(&runner.system, step, elements, values)?;
+            Ok(Some(v1::ReadAnalysisResponse { chunk, cycle: cycle as i64, revision: revision as i64 }))
         });
-        outbox.send(read.await?).await?;
+        if let Some(message) = read.await? {
+            outbox.send(message).await?;
+        }
     }
     Ok(())
 }
@@ -88,7 +96,8 @@ pub(super) fn forecast(
     request: v1::ReadForecastRequest,
     outbox: &Outbox<v1::ReadForecastResponse>,
 ) -> Result<()> {
-    let (system, Progress { finished, checkpoint, .. }) = (&runner.system, runner.progress());
+    let (system, Progress { at: Position { finished, .. }, checkpoint, .. }) =
+        (&runner.system, runner.progress());
     let (lead, products) =
         (request.lead.ok_or_else(|| error!(Invalid, "give a lead"))?.try_into()?, Products::from(&request));
     let elements = system.problem.grid.select(&request.selection.unwrap_or_default().into())?;

@@ -51,29 +51,23 @@ pub fn estimate(step: u64, members: &Block) -> Estimate {
     Estimate { step, std: norms_about(members, &mean).iter().map(|norm| norm / scale).collect(), mean }
 }
 
-/// Mixes the members by a random orthogonal matrix that keeps their mean, the same for each ensemble.
+/// Turns the members in one random plane that keeps their mean, the same for each ensemble. That is
+/// enough to stop outliers forming, and a filter that is mixed fully at each step diverges more often.
 pub fn rotate(ensembles: &mut [Block], seed: u64, step: u64) {
-    let count = ensembles[0].columns();
-    let after_ones = |mut columns: Block| {
-        columns.column_mut(0).fill(1.0);
-        dense::orthonormalise(&mut columns);
-        columns
-    };
-    let random = after_ones(Block::new(
-        count,
-        count,
-        random::normal(&mut random::stream(seed, step, 0, Purpose::Rotation), count * count),
-    ));
-    // Helmert's basis, which also starts with the vector of ones.
-    let helmert = |i: usize, j: usize| match j {
-        0 => (count as f64).sqrt().recip(),
-        _ => (f64::from(i < j) - f64::from(i == j) * j as f64) / ((j * (j + 1)) as f64).sqrt(),
-    };
-    let rotation = dense::product(random.view(), Block::from_fn(count, random.columns(), helmert).t());
-    for members in ensembles {
-        let mean = remove_mean(members);
-        *members = dense::product(members.view(), rotation.view());
-        members.each_column_mut().for_each(|member| vector::add(member, 1.0, &mean));
+    let (count, stream) = (ensembles[0].columns(), &mut random::stream(seed, step, 0, Purpose::Rotation));
+    // Two reflections make a rotation.
+    for _ in 0..2 {
+        let mut normal = Block::new(1, count, random::normal(stream, count));
+        remove_mean(&mut normal);
+        let factor = -2.0 / vector::dot(&normal, &normal).max(f64::MIN_POSITIVE);
+        for members in &mut *ensembles {
+            let mean = remove_mean(members);
+            let along = dense::product(members.view(), normal.t());
+            for (member, weight) in members.each_column_mut().zip(normal.iter()) {
+                vector::add(member, factor * weight, &along);
+                vector::add(member, 1.0, &mean);
+            }
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use crate::method::cache::Session;
 use crate::method::projection::{Projection, Reduction, Subject};
 use crate::method::{Analysis, Checkpoint, Estimate, Problem};
 use crate::model;
-use crate::observation::Window;
+use crate::observation::{Observed, Window};
 
 pub struct Cycle<'a> {
     method: &'a Variational,
@@ -137,25 +137,16 @@ impl<'a> Cycle<'a> {
 
     /// The estimate at each of the cost's steps.
     fn analyse(&mut self, cost: &Cost) -> Result<Vec<Estimate>> {
-        let (mut point, meter, limits) =
-            (cost.evaluate(vec![0.0; cost.controls()])?, cost.meter, self.method.limits);
-        meter.note(|diagnostics| diagnostics.cost_before += point.cost);
-        meter.trace(false, || Ok(point.cost));
-        let mut reduction = self.reduce(cost, &point)?;
-        if let Some(reduction) = &reduction {
-            meter.note(|diagnostics| reduction.report(diagnostics));
-            point = outer::descend(cost, point, limits, &mut |window| {
-                Reduced::new(window, reduction)?.step(&mut |reduced| self.reduced.solve(reduced))
-            })?;
-        }
-        reduction.take_if(|_| self.method.refine);
-        if reduction.is_none() && cost.observations() > 0 {
-            let is_direct = matches!(self.method.solver, Solver::Direct);
-            point = outer::minimise(cost, point, limits, is_direct, &mut |window| self.full.solve(window))?;
-        }
+        let (start, meter) = (cost.evaluate(vec![0.0; cost.controls()])?, cost.meter);
+        let mut point = if cost.steps.iter().any(|step| !step.huber.is_empty()) {
+            self.solve_robustly(cost, start)?
+        } else {
+            meter.note(|diagnostics| diagnostics.cost_before += start.cost);
+            meter.trace(false, || Ok(start.cost));
+            let (point, reduction) = self.solve(cost, start)?;
+            self.find_posterior(cost, &point, reduction.as_ref()).map(|()| point)?
+        };
         meter.note(|diagnostics| diagnostics.cost_after += point.cost);
-
-        self.find_posterior(cost, &point, reduction.as_ref())?;
         self.problem.bounds.clamp(&mut point.trajectory);
         let posterior = self.posterior.as_ref().filter(|_| self.method.uncertainty != Uncertainty::None);
         let std =
@@ -170,6 +161,58 @@ impl<'a> Cycle<'a> {
                 std: std(k),
             })
             .collect())
+    }
+
+    fn solve(&mut self, cost: &Cost, mut point: Point) -> Result<(Point, Option<Reduction>)> {
+        let (mut reduction, limits) = (self.reduce(cost, &point)?, self.method.limits);
+        if let Some(reduction) = &reduction {
+            cost.meter.note(|diagnostics| reduction.report(diagnostics));
+            point = outer::descend(cost, point, limits, &mut |window| {
+                Reduced::new(window, reduction)?.step(&mut |reduced| self.reduced.solve(reduced))
+            })?;
+        }
+        reduction.take_if(|_| self.method.refine);
+        if reduction.is_none() && cost.observations() > 0 {
+            let is_direct = matches!(self.method.solver, Solver::Direct);
+            point = outer::minimise(cost, point, limits, is_direct, &mut |window| self.full.solve(window))?;
+        }
+        Ok((point, reduction))
+    }
+
+    /// Minimises the Huber cost by reweighted least squares, in which each round lowers it.
+    fn solve_robustly(&mut self, plain: &Cost, mut point: Point) -> Result<Point> {
+        let (limits, mut moved, mut reduction) = (self.method.limits, f64::INFINITY, None);
+        for round in 0.. {
+            let reweighted = plain
+                .steps
+                .iter()
+                .zip(point.trajectory.each_column())
+                .map(|(step, state)| step.reweighted(state));
+            let (steps, rests): (Vec<Observed>, Vec<f64>) = reweighted.collect::<Result<_>>()?;
+            let mut cost =
+                Cost::new(plain.model, plain.prior, plain.errors, plain.first_step, &steps, plain.meter);
+            cost.varying = plain.varying;
+            point = cost.evaluate(point.control)?;
+            let huber_cost = point.cost + rests.iter().sum::<f64>();
+            if round == 0 {
+                cost.meter.note(|diagnostics| diagnostics.cost_before += huber_cost);
+            }
+            let is_settled = moved <= limits.tolerance * vector::norm(&point.control);
+            if is_settled || round == 4 * limits.outer_loops {
+                if !is_settled {
+                    cost.meter.stop_short(format!(
+                        "the Huber weights still moved after {round} rounds; raise method.outer_loops"
+                    ));
+                }
+                self.find_posterior(&cost, &point, reduction.as_ref())?;
+                point.cost = huber_cost;
+                break;
+            }
+            let before = point.control.clone();
+            (point, reduction) = self.solve(&cost, point)?;
+            moved = vector::norm(&vector::difference(&point.control, &before));
+        }
+        Ok(point)
     }
 
     fn reduce(&self, cost: &Cost, point: &Point) -> Result<Option<Reduction>> {

@@ -226,6 +226,10 @@ impl Method for Variational {
         }
     }
 
+    fn takes_huber_norm(&self) -> bool {
+        true
+    }
+
     fn outlook(&self, _: &Problem, from: &Checkpoint, _: u64) -> Result<Outlook> {
         let root = from.get(Checkpoint::ROOT).or(from.get(Checkpoint::CARRIED)).cloned();
         Ok(Outlook::Normal {
