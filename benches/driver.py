@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import numpy as np
+
 START = datetime(2026, 1, 1, tzinfo=UTC)
 
 
@@ -26,6 +28,26 @@ def write_observations(folder: Path, rows: Iterable[tuple[int, int, float, float
         file.write("time,index,value,sigma\n")
         for step, index, value, sigma in rows:
             file.write(f"{START + timedelta(hours=step):%FT%TZ},{index},{value},{sigma}\n")
+
+
+def lorenz96(x: np.ndarray, dt: float, steps: int) -> np.ndarray:
+    def tendency(x: np.ndarray) -> np.ndarray:
+        return np.asarray((np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8)
+
+    for _ in range(steps):
+        k1 = tendency(x)
+        k2 = tendency(x + dt / 2 * k1)
+        k3 = tendency(x + dt / 2 * k2)
+        x = x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + tendency(x + dt * k3))
+    return x
+
+
+@dataclass
+class Result:
+    work: str
+    peer: str
+    peer_seconds: float
+    seconds: float
 
 
 @dataclass

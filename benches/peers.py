@@ -1,8 +1,8 @@
-"""Time varcast beside its peers, in one run and on one core, and print the ratios.
+"""Time varcast beside its peers, in one run and on the same cores, and print the ratios.
 
-Usage: python benches/peers.py target/release/varcast BASELINES [hessian] [letkf]
+Usage: python benches/peers.py target/release/varcast BASELINES [NAME]...
 
-BASELINES is the folder with hessian_jax.py and letkf_lapack.py. They need numpy and jax.
+BASELINES is the folder with hessian_jax.py and letkf_lapack.py. It needs jax, dapper and ./python.
 """
 
 import argparse
@@ -11,22 +11,16 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from driver import Varcast, pinned, write_observations
+from driver import Result, Varcast, lorenz96, pinned, write_observations
+from service import ingestion, latency
 
 REPEATS = 5
-
-
-@dataclass
-class Result:
-    work: str
-    peer: str
-    peer_seconds: float
-    seconds: float
+HERE = Path(__file__).parent
 
 
 def peer(script: Path, *arguments: object) -> float:
@@ -34,63 +28,111 @@ def peer(script: Path, *arguments: object) -> float:
     # These make OpenBLAS use older kernels on some machines, which would flatter varcast.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
     command = [sys.executable, str(script), *map(str, arguments)]
-    return float(subprocess.check_output(pinned(1) + command, env=environment))
+    return float(subprocess.check_output(pinned(1) + command, env=environment).split()[-1])
 
 
-def attractor_state(size: int) -> np.ndarray:
-    """A Lorenz-96 state after the baseline's spin-up."""
+def write_window(folder: Path, size: int, steps: int) -> None:
+    """The JAX baseline's problem."""
+    np.save(folder / "state.npy", lorenz96(8 + np.random.default_rng(0).standard_normal(size), 0.025, 200))
+    (folder / "system.toml").write_text(f"""
+        cycle = {{ start = 2026-01-01, step = "1h", window = {steps} }}
+        model = {{ kind = "lorenz96", size = {size}, dt = 0.025 }}
+        background.state = "state.npy"
+        background.covariance = {{ kind = "soar", sigma = 0.2, length = 2 }}
+        model_error.covariance = {{ kind = "soar", sigma = 0.1, length = 2 }}
+        output.every = {steps}
+        [method]
+        kind = "weak-4dvar"
+        solver = "forcing"
+        preconditioner.kind = "none"
+        std.kind = "none"
+        outer_loops = 1
+        max_iterations = 40
+    """)
+    write_observations(
+        folder, ((step, i, 2.0, 0.15) for step in range(10, steps + 1, 10) for i in range(0, size, 10))
+    )
 
-    def tendency(x: np.ndarray) -> np.ndarray:
-        return np.asarray((np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8)
 
-    x: np.ndarray = 8 + np.random.default_rng(0).standard_normal(size)
-    dt = 0.025
-    for _ in range(200):
-        k1 = tendency(x)
-        k2 = tendency(x + dt / 2 * k1)
-        k3 = tendency(x + dt / 2 * k2)
-        x = x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + tendency(x + dt * k3))
-    return x
+def product_seconds(varcast: Varcast, folder: Path, *settings: str, threads: int = 1) -> float:
+    runs = [varcast.run(folder, *settings, threads=threads) for _ in range(REPEATS)]
+    return statistics.median(run.total("hessian_seconds") / run.total("hessian_products") for run in runs)
+
+
+def wall_seconds(command: list[object], threads: int = 1) -> float:
+    def once() -> float:
+        began, environment = time.perf_counter(), os.environ | {"RAYON_NUM_THREADS": str(threads)}
+        subprocess.run(list(map(str, command)), env=environment, capture_output=True, check=True)
+        return time.perf_counter() - began
+
+    return statistics.median(once() for _ in range(REPEATS))
 
 
 def hessian(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
-    """The baseline's problem. Each product is of one vector, inside conjugate gradients."""
+    """Each product is of one vector, inside conjugate gradients."""
     for size, steps in [(80, 150), (10_000, 20), (100_000, 20)]:
-        np.save(folder / "state.npy", attractor_state(size))
-        (folder / "system.toml").write_text(f"""
-            cycle = {{ start = 2026-01-01, step = "1h", window = {steps} }}
-            model = {{ kind = "lorenz96", size = {size}, dt = 0.025 }}
-            background.state = "state.npy"
-            background.covariance = {{ kind = "soar", sigma = 0.2, length = 2 }}
-            model_error.covariance = {{ kind = "soar", sigma = 0.1, length = 2 }}
-            [method]
-            kind = "weak-4dvar"
-            solver = "forcing"
-            preconditioner.kind = "none"
-            outer_loops = 1
-            max_iterations = 40
-        """)
-        rows = ((step, i, 2.0, 0.15) for step in range(10, steps + 1, 10) for i in range(0, size, 10))
-        write_observations(folder, rows)
-        runs = [varcast.run(folder) for _ in range(REPEATS)]
-        seconds = statistics.median(
-            run.total("hessian_seconds") / run.total("hessian_products") for run in runs
-        )
+        write_window(folder, size, steps)
         work = f"Hessian product, {size:,} variables, {steps} steps"
-        yield Result(work, "JAX", peer(baselines / "hessian_jax.py", size, steps), seconds)
+        yield Result(
+            work, "JAX", peer(baselines / "hessian_jax.py", size, steps), product_seconds(varcast, folder)
+        )
 
 
 def letkf(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
     lapack = peer(baselines / "letkf_lapack.py", folder)
-    seconds = statistics.median(varcast.run(folder).seconds for _ in range(REPEATS))
-    yield Result("LETKF, 256 x 256, 40 members, the whole run", "LAPACK", lapack, seconds)
-    two = statistics.median(varcast.run(folder, threads=2).seconds for _ in range(REPEATS))
-    yield Result("The same on two threads", "one thread", seconds, two)
+    one, two = (
+        statistics.median(varcast.run(folder, threads=threads).seconds for _ in range(REPEATS))
+        for threads in (1, 2)
+    )
+    yield Result("LETKF, 256 x 256, 40 members, the whole run", "LAPACK", lapack, one)
+    yield Result("The same on two threads", "one thread", one, two)
+
+
+def ranks(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
+    """It needs a build with MPI. The whole run includes the launcher's own start."""
+    peer(baselines / "letkf_lapack.py", folder)
+    run = [varcast.binary, "run", folder / "system.toml", folder / "observations.csv", "--out", folder]
+    whole, cycle = [], []
+    for count in (1, 2):
+        whole.append(wall_seconds(["mpirun", "--allow-run-as-root", "-n", count, *run]))
+        cycle.append(float((folder / "cycles.csv").read_text().splitlines()[1].split(",")[4]))
+    yield Result("LETKF on two single-threaded ranks, the cycle", "one rank", *cycle)
+    yield Result("The same, the whole `mpirun`", "one rank", *whole)
+
+
+def threads(varcast: Varcast, _: Path, folder: Path) -> Iterator[Result]:
+    write_window(folder, 20_000, 20)
+    for work, settings in {
+        "A sketch's product": ["method.preconditioner={kind='ritzit',rank=35}", "method.max_iterations=1"],
+        "The saddle-point product": ["method.solver=saddle", "method.max_iterations=15"],
+    }.items():
+        yield Result(
+            f"{work} on two threads",
+            "one thread",
+            *(product_seconds(varcast, folder, *settings, threads=count) for count in (1, 2)),
+        )
+
+
+def twin(varcast: Varcast, _: Path, __: Path) -> Iterator[Result]:
+    """varcast's time is the whole command's, and DAPPER's only that of its assimilation."""
+    for name, title in [("letkf", "LETKF"), ("denkf", "DEnKF")]:
+        file = HERE.parent / f"config/benchmarks/lorenz96-{name}.toml"
+        own = wall_seconds(
+            [*pinned(1), varcast.binary, "twin", file, "--cycles", 1000, "--set", "twin.lead=0"]
+        )
+        yield Result(
+            f"1,000 cycles of Lorenz-96, {title}", "DAPPER", peer(HERE / "dapper_twin.py", name), own
+        )
 
 
 BENCHMARKS: dict[str, Callable[[Varcast, Path, Path], Iterator[Result]]] = {
     "hessian": hessian,
     "letkf": letkf,
+    "threads": threads,
+    "twin": twin,
+    "ingestion": ingestion,
+    "latency": latency,
+    "ranks": ranks,
 }
 
 
@@ -103,12 +145,12 @@ def main() -> None:
     parser.add_argument("only", nargs="*", help=", ".join(BENCHMARKS))
     arguments = parser.parse_args()
     print("| Work | Peer | Its time | varcast | Times as fast |\n|---|---|---|---|---|")
-    for name in arguments.only or BENCHMARKS:
+    for name in arguments.only or list(BENCHMARKS)[:-1]:
         with tempfile.TemporaryDirectory() as folder:
             for result in BENCHMARKS[name](Varcast(arguments.binary), arguments.baselines, Path(folder)):
                 times = f"{1000 * result.peer_seconds:.4g} ms | {1000 * result.seconds:.4g} ms"
                 ratio = result.peer_seconds / result.seconds
-                print(f"| {result.work} | {result.peer} | {times} | {ratio:.1f} |", flush=True)
+                print(f"| {result.work} | {result.peer} | {times} | {ratio:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

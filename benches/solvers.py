@@ -88,7 +88,7 @@ def twin(varcast: Varcast, file: object, *settings: object) -> dict[str, float]:
     """The fastest of a few runs of 50 cycles."""
     flags = [word for setting in (*settings, "twin.lead=0") for word in ("--set", setting)]
     runs: list[dict[str, float]] = []
-    while len(runs) < 7 and sum(run["seconds"] for run in runs) < 2:
+    while len(runs) < 15 and sum(run["seconds"] for run in runs) < 5:
         runs.append(json.loads(varcast.call("twin", file, "--json", "--cycles", 50, *flags)))
     return min(runs, key=lambda run: run["seconds"])
 

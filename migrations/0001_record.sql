@@ -13,6 +13,8 @@ CREATE TABLE systems (
     next      INTEGER NOT NULL DEFAULT 0,
     -- The first cycle up to `next` whose observations have changed since `next` was last set back.
     stale     INTEGER,
+    -- The most windows that were closed before a failure or a rewind opened some.
+    reached   INTEGER NOT NULL DEFAULT 0,
     -- The first cycle that still has a checkpoint to start from.
     earliest  INTEGER NOT NULL DEFAULT 0,
     -- The first cycle that retention has left.
@@ -65,7 +67,8 @@ CREATE TABLE cycles (
 CREATE UNIQUE INDEX finished_cycles ON cycles (system, cycle) WHERE diagnostics IS NOT NULL;
 CREATE INDEX staged_cycles ON cycles (system) WHERE diagnostics IS NULL;
 
--- Values are little-endian 64-bit floats. Chunk c holds the elements from 4096 c on.
+-- Values are little-endian 64-bit floats. Chunk c holds the elements from 4096 c on. A mean of NaN
+-- is of an element that is not stored, and a chunk of only those is left out.
 CREATE TABLE analyses (
     cycle_id INTEGER NOT NULL REFERENCES cycles ON DELETE CASCADE,
     step     INTEGER NOT NULL,

@@ -4,7 +4,11 @@ use clap::Args;
 
 use super::{SystemFile, terminal};
 use crate::error::{Result, bail};
+use crate::linalg::memory;
 use crate::system::contract::{self, Finding};
+
+/// The daemon itself, with SQLite's cache full.
+const PROGRAM_MB: f64 = 60.0;
 
 #[derive(Args)]
 pub struct Check {
@@ -14,12 +18,14 @@ pub struct Check {
 
 impl Check {
     pub fn run(self) -> Result<()> {
-        let system = self.system.load()?;
+        let (system, bytes) = memory::tallied(|| self.system.load());
+        let system = system?;
         terminal::print(format_args!(
-            "{}: {} elements; {}\n",
+            "{}: {} elements; {}\nIt will need about {:.0} MB of memory, and 400 bytes for each of a window's observations.\n",
             system.name,
             system.problem.size(),
-            system.problem.grid.describe_layout()
+            system.problem.grid.describe_layout(),
+            PROGRAM_MB + bytes / 1e6
         ))?;
         let findings = contract::check(&system.problem)?;
         let verdict = |finding: &Finding| match (finding.adjoint_holds(), finding.linearisation_holds()) {

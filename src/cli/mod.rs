@@ -61,7 +61,7 @@ enum Command {
     Statistics(outcomes::Statistics),
     /// Print each version of a system's settings
     Tunings(status::Tunings),
-    /// Run the cycles that a failure held up
+    /// Run the cycles that a failure or a rewind held up
     Retry(operate::Retry),
     /// Withdraw the analyses from a cycle on, and open their windows
     Rewind(operate::Rewind),

@@ -14,6 +14,7 @@ use crate::formats::states::{Column, Format, StateWriter};
 use crate::formats::time::Period;
 use crate::method::cache::{Cache, InMemory};
 use crate::method::{Diagnostics, Estimate};
+use crate::remote::ranks;
 use crate::store::Lock;
 use crate::store::cache::DiskCache;
 
@@ -53,6 +54,7 @@ impl Run {
     pub fn run(self) -> Result<()> {
         let (system, products) = (self.system.load()?, Products::from(self.products));
         let members = products.members_needed()?;
+        let Some(_lead) = ranks::join(&[&system], &system.settings)? else { return Ok(()) };
         if self.files.dry_run {
             return self.files.open(system.files.clone(), true)?.show();
         }
@@ -82,11 +84,13 @@ impl Run {
         };
         // A forecast from an earlier run would pass for this one's.
         let _none_is_fine = std::fs::remove_file(path("forecast"));
-        let elements: Vec<usize> = (0..system.problem.size()).collect();
+        let elements = system.output.elements(&system.problem.grid);
         let labels = system.problem.grid.labels(&elements);
         let write = |writer: &mut StateWriter, estimate: &Estimate, columns: &[Column]| {
+            let [mean, std]: [Vec<f64>; 2] = [&estimate.mean, &estimate.std]
+                .map(|values| elements.iter().filter_map(|&i| values.get(i).copied()).collect());
             writer
-                .write(system.schedule.time(estimate.step)?, &labels, &estimate.mean, &estimate.std, columns)
+                .write(system.schedule.time(estimate.step)?, &labels, &mean, &std, columns)
                 .at(self.out.display())
         };
         let (mut analyses, mut log) = (
@@ -99,7 +103,11 @@ impl Run {
         let bar = terminal::progress(cycles, "cycles");
         for cycle in 0..cycles {
             let observations = windows.remove(&cycle).unwrap_or_default().into_values().collect();
-            let analysis = system.run(cycle, &checkpoint, observations, &*cache)?;
+            let mut analysis =
+                ranks::lead(&system, cycle, &checkpoint, observations, &*cache, |observations, cache| {
+                    system.run(cycle, &checkpoint, observations, cache)
+                })?;
+            system.output.thin(&mut analysis.estimates, &system.schedule, &system.problem.grid);
             analysis.estimates.iter().try_for_each(|estimate| write(&mut analyses, estimate, &[]))?;
             let first = [
                 cycle.to_string(),

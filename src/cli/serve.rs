@@ -9,6 +9,7 @@ use super::terminal::Logging;
 use crate::daemon::Daemon;
 use crate::daemon::settings::Settings;
 use crate::error::Result;
+use crate::remote::ranks;
 use crate::system::System;
 
 #[derive(Args)]
@@ -78,8 +79,11 @@ impl Serve {
             log_format: logging.log_format.or(Some(settings.log_format)),
         }
         .start()?;
-        let systems =
+        let systems: Vec<System> =
             self.systems.iter().map(|path| System::load(path, &self.overrides.set)).collect::<Result<_>>()?;
+        let (cyclers, texts): (Vec<_>, String) =
+            systems.iter().map(|system| (&**system, system.settings.as_str())).unzip();
+        let Some(_lead) = ranks::join(&cyclers, &texts)? else { return Ok(()) };
         let stop = termination()?;
         Daemon::start(systems, &settings).await?.serve(stop).await
     }

@@ -11,6 +11,7 @@ use std::sync::OnceLock;
 use rustfft::num_complex::Complex64;
 
 use super::Root;
+use super::segments::Segments;
 use super::torus::{Torus, fast_length};
 use crate::error::{Result, bail};
 use crate::grid::{Axis, Lattice, Shape};
@@ -24,6 +25,8 @@ pub struct Circulant {
     torus: Torus,
     /// The roots of the eigenvalues, with the transforms' scaling.
     roots: Vec<f64>,
+    /// A faster way to apply them, on some grids.
+    segments: Option<Segments>,
     sigma: Vec<f64>,
     /// Likewise the eigenvalues and their inverses, for the solvers that use them.
     square: OnceLock<Vec<f64>>,
@@ -115,9 +118,11 @@ impl Circulant {
     }
 
     fn new(lattice: &Lattice, torus: Torus, spectrum: &[f64], sigma: Vec<f64>) -> Self {
-        let roots = spectrum.iter().map(|value| value.max(0.0).sqrt() / spectrum.len() as f64).collect();
+        let roots: Vec<f64> =
+            spectrum.iter().map(|value| value.max(0.0).sqrt() / spectrum.len() as f64).collect();
         Self {
             inner: lattice.axes.map(|axis| axis.size),
+            segments: Segments::new(&torus, &roots),
             torus,
             roots,
             sigma,
@@ -178,6 +183,16 @@ impl Circulant {
         })
     }
 
+    fn apply_root(&self, input: Fields<&[f64]>, out: Fields<&mut [f64]>) {
+        let Some(segments) = &self.segments else { return self.convolve(&self.roots, input, out) };
+        let fields = input.values.chunks_exact(input.shape[0]).zip(out.values.chunks_exact_mut(out.shape[0]));
+        parallel::each(fields.enumerate(), 3 * input.values.len(), |(field, (from, to))| {
+            let [before, after] = [input.sigma, out.sigma]
+                .map(|sigma| sigma.map(|sigma| &sigma[field * self.inner[0] % sigma.len()..]));
+            segments.filter(from, before, to, after);
+        });
+    }
+
     /// Multiplies each field of `input` by `gains` in spectral space. They are real, so two fields go
     /// through one complex transform, as its real and imaginary parts.
     fn convolve(&self, gains: &[f64], input: Fields<&[f64]>, out: Fields<&mut [f64]>) {
@@ -210,16 +225,12 @@ impl Root for Circulant {
 
     fn root(&self, controls: &[f64], out: &mut [f64]) {
         let input = Fields { values: controls, shape: self.torus.sides, sigma: None };
-        self.convolve(
-            &self.roots,
-            input,
-            Fields { values: out, shape: self.inner, sigma: Some(&self.sigma) },
-        );
+        self.apply_root(input, Fields { values: out, shape: self.inner, sigma: Some(&self.sigma) });
     }
 
     fn root_transpose(&self, states: &[f64], out: &mut [f64]) {
         let input = Fields { values: states, shape: self.inner, sigma: Some(&self.sigma) };
-        self.convolve(&self.roots, input, Fields { values: out, shape: self.torus.sides, sigma: None });
+        self.apply_root(input, Fields { values: out, shape: self.torus.sides, sigma: None });
     }
 
     fn shape(&self, _: &Lattice) -> Shape {

@@ -4,6 +4,7 @@ mod circulant;
 mod diagonal;
 mod factor;
 pub mod flow;
+mod segments;
 mod stationary;
 mod torus;
 mod zonal;

@@ -2,6 +2,7 @@
 
 mod admission;
 mod keeping;
+mod output;
 mod products;
 mod quality;
 mod review;
@@ -9,6 +10,7 @@ mod schedule;
 
 pub use admission::{Admitted, admit, refuse_long_gap};
 pub use keeping::Keeping;
+pub use output::Output;
 pub use products::{Products, Tracker};
 pub use quality::{Quality, Verdict};
 pub use review::{Monitoring, Outcome, Review, Score};
@@ -33,6 +35,7 @@ pub struct Cycler {
     pub quality: Quality,
     pub monitoring: Monitoring,
     pub keeping: Keeping,
+    pub output: Output,
 }
 
 impl Cycler {

@@ -19,9 +19,11 @@ pub enum Alert {
     Behind,
     Diverging,
     Silent(String),
+    /// The observations without a station count as one, with an empty name.
+    Rejected(String),
 }
 
-/// The cycles in a row that raise or clear the alert of divergence.
+/// The cycles in a row that raise or clear the alert of divergence, or raise that of rejection.
 const RUN: u32 = 5;
 /// Station names come from clients, so their number needs a bound.
 const MOST_STATIONS: usize = 100_000;
@@ -32,6 +34,8 @@ struct Habit {
     last_cycle: u64,
     /// The usual number of cycles between its reports; zero until it has made two.
     gap: f64,
+    /// The cycles in a row in which all that it sent failed a check.
+    rejections: u32,
 }
 
 /// Since the daemon started.
@@ -92,47 +96,84 @@ impl Monitor {
         self.unseen = self.unseen.min(cycle);
     }
 
-    /// Takes in a cycle, and the station of each of its observations. Revisions are passed over.
-    pub fn observe<'a>(&mut self, cycle: u64, chi_squared: f64, stations: impl Iterator<Item = &'a str>) {
-        if cycle < self.unseen {
+    /// Takes in a cycle or a revision, and the station and fate of each of its observations.
+    pub fn observe<'a>(
+        &mut self,
+        cycle: u64,
+        chi_squared: f64,
+        observations: impl Iterator<Item = (&'a str, Fate)>,
+    ) {
+        let mut all_failed = BTreeMap::new();
+        for (station, fate) in observations {
+            *all_failed.entry(station).or_insert(true) &=
+                !matches!(fate, Fate::Used | Fate::Evaluated | Fate::Blocked);
+        }
+        all_failed.into_iter().for_each(|(station, failed)| self.hear_from(station, cycle, failed));
+        if cycle >= self.unseen {
+            self.unseen = cycle + 1;
+            self.check_fit(cycle, chi_squared);
+            self.check_silence(cycle);
+        }
+    }
+
+    fn hear_from(&mut self, station: &str, cycle: u64, failed: bool) {
+        let has_room = self.stations.len() < MOST_STATIONS;
+        let habit = match self.stations.get_mut(station) {
+            Some(habit) if habit.last_cycle < cycle => habit,
+            None if has_room => self.stations.entry(station.into()).or_insert(Habit {
+                last_cycle: cycle,
+                gap: 0.0,
+                rejections: 0,
+            }),
+            _ => return,
+        };
+        let gap = (cycle - habit.last_cycle) as f64;
+        let rejections = if failed { habit.rejections.saturating_add(1) } else { 0 };
+        *habit = Habit {
+            last_cycle: cycle,
+            gap: if habit.gap == 0.0 { gap } else { 0.8 * habit.gap + 0.2 * gap },
+            rejections,
+        };
+        self.clear(&Alert::Silent(station.into()));
+        match (rejections, Alert::Rejected(station.into())) {
+            (0, alert) => self.clear(&alert),
+            (RUN.., alert) if station.is_empty() => {
+                self.raise(alert, || "quality control rejects every observation that has no station".into())
+            }
+            (RUN.., alert) => {
+                self.raise(alert, || format!("quality control rejects all that station {station:?} sends"))
+            }
+            _ => {}
+        }
+    }
+
+    fn check_fit(&mut self, cycle: u64, chi_squared: f64) {
+        if chi_squared == 0.0 {
             return;
         }
-        self.unseen = cycle + 1;
-        if chi_squared != 0.0 {
-            let is_high = chi_squared > self.settings.divergence;
-            self.run = if is_high != self.alerts.contains_key(&Alert::Diverging) { self.run + 1 } else { 0 };
-            match (self.run == RUN, is_high) {
-                (true, true) => self.raise(Alert::Diverging, || {
-                    format!("the filter is diverging: chi-squared per observation is {chi_squared:.1} at cycle {cycle}, and should be near 1")
-                }),
-                (true, false) => self.clear(&Alert::Diverging),
-                (false, _) => {}
-            }
-            self.run %= RUN;
+        let is_high = chi_squared > self.settings.divergence;
+        self.run = if is_high != self.alerts.contains_key(&Alert::Diverging) { self.run + 1 } else { 0 };
+        match (self.run == RUN, is_high) {
+            (true, true) => self.raise(Alert::Diverging, || {
+                format!("the filter is diverging: chi-squared per observation is {chi_squared:.1} at cycle {cycle}, and should be near 1")
+            }),
+            (true, false) => self.clear(&Alert::Diverging),
+            (false, _) => {}
         }
-        for station in stations.filter(|station| !station.is_empty()) {
-            let has_room = self.stations.len() < MOST_STATIONS;
-            match self.stations.get_mut(station) {
-                Some(habit) if habit.last_cycle < cycle => {
-                    let gap = (cycle - habit.last_cycle) as f64;
-                    *habit = Habit {
-                        last_cycle: cycle,
-                        gap: if habit.gap == 0.0 { gap } else { 0.8 * habit.gap + 0.2 * gap },
-                    };
-                    self.clear(&Alert::Silent(station.into()));
-                }
-                None if has_room => {
-                    drop(self.stations.insert(station.into(), Habit { last_cycle: cycle, gap: 0.0 }))
-                }
-                _ => {}
-            }
-        }
+        self.run %= RUN;
+    }
+
+    fn check_silence(&mut self, cycle: u64) {
         let mut stations = std::mem::take(&mut self.stations);
-        stations.retain(|station, &mut Habit { last_cycle, gap }| {
+        stations.retain(|station, &mut Habit { last_cycle, gap, .. }| {
             let silence = cycle.saturating_sub(last_cycle);
             if silence > FORGOTTEN {
-                self.clear(&Alert::Silent(station.clone()));
-            } else if gap > 0.0 && silence >= self.settings.silence && silence as f64 >= 3.0 * gap {
+                [Alert::Silent, Alert::Rejected].iter().for_each(|alert| self.clear(&alert(station.clone())));
+            } else if !station.is_empty()
+                && gap > 0.0
+                && silence >= self.settings.silence
+                && silence as f64 >= 3.0 * gap
+            {
                 self.raise(Alert::Silent(station.clone()), || {
                     format!("station {station:?} has been silent since cycle {last_cycle}")
                 });

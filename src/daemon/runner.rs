@@ -26,8 +26,6 @@ pub struct Progress {
     pub failure: Option<Error>,
     /// The number of failures so far, by which a watcher tells a new one from the last.
     pub failures: u64,
-    /// The windows that were closed when the last one happened.
-    pub closed_at_failure: u64,
     /// The batches that asked for a reanalysis, and how many of them `at.next` allows for.
     pub late_batches: u64,
     pub heeded_batches: u64,
@@ -69,7 +67,6 @@ impl Runner {
             checkpoint: ledger.prior(at.finished, &system.problem).at(&system.name)?.into(),
             failure: None,
             failures: 0,
-            closed_at_failure: 0,
             late_batches: 0,
             heeded_batches: 0,
             settling: None,
@@ -144,9 +141,7 @@ impl Runner {
                 (count.max(progress.at.finished), progress.late_batches, None);
             progress.failure.take_if(|_| progress.at.next < progress.at.closed);
         });
-        let is_done = |progress: &Progress| {
-            progress.at.next >= count && (progress.heeded_batches >= batches || progress.failure.is_some())
-        };
+        let is_done = |progress: &Progress| progress.at.next >= count && progress.heeded_batches >= batches;
         let mut progress = self.subscribe();
         let progress = progress
             .wait_for(|progress| {
@@ -166,11 +161,10 @@ impl Runner {
         }
     }
 
-    /// Closes what a failure opened. Returns the number of closed windows.
+    /// Closes what a failure or a rewind opened. Returns the number of closed windows.
     pub fn retry(&self) -> Result<u64> {
-        let Progress { at, failure, closed_at_failure, .. } = self.progress();
-        let count = failure.map_or(at.closed, |_| closed_at_failure);
-        self.close(count, u64::MAX).map(|()| count)
+        let Position { closed, reached, .. } = self.progress.borrow().at;
+        self.close(reached, u64::MAX).map(|()| closed.max(reached))
     }
 
     pub fn rewind(&self, cycle: u64) -> Result<()> {
@@ -201,7 +195,13 @@ impl Runner {
             );
         }
         problem.bounds.clamp(&mut state);
-        let cycle = self.progress.borrow().at.finished;
+        let Position { finished: cycle, next, .. } = self.progress.borrow().at;
+        if next < cycle {
+            bail!(
+                Conflict,
+                "a reanalysis has not finished; wait for it, correct what broke it, or rewind to cycle {next}"
+            );
+        }
         self.intervene(self.ledger.restart(cycle, &state)?, Checkpoint::of_state(state));
         tracing::info!(system = self.system.name, "cycle {cycle} will start from a new state");
         Ok(())

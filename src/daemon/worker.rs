@@ -10,7 +10,7 @@ use crate::cycle::Review;
 use crate::error::{Context, Error, Result, catching_panics, error};
 use crate::method::cache::Cache;
 use crate::method::{Analysis, Checkpoint};
-use crate::remote::outcomes;
+use crate::remote::{outcomes, ranks};
 
 /// Late data that never pauses holds a reanalysis up for at most this many of `cycle.settle`.
 const MOST_SETTLING: u32 = 10;
@@ -32,6 +32,12 @@ pub fn start(runner: Arc<Runner>, cache: Box<dyn Cache>, woken: mpsc::Receiver<(
     Ok(())
 }
 
+/// Lowers this thread's priority, so that calls are answered at once while every core is solving.
+fn yield_to_queries() {
+    #[cfg(target_os = "linux")]
+    let _it_is_only_slower_without = rustix::process::nice(10);
+}
+
 impl Worker {
     fn work(&self, woken: &mpsc::Receiver<()>) {
         let Runner { system, ledger, monitor, .. } = &*self.runner;
@@ -46,9 +52,13 @@ impl Worker {
                 .outcomes(cycle)
                 .map_while(Result::ok)
                 .flatten()
-                .filter_map(|outcome| Some(outcome.observation?.place?.station))
+                .filter_map(|outcome| Some((outcome.fate(), outcome.observation?.place?.station)))
                 .collect();
-            monitor.lock().observe(cycle, chi_squared, stations.iter().map(String::as_str));
+            monitor.lock().observe(
+                cycle,
+                chi_squared,
+                stations.iter().map(|(fate, station)| (station.as_str(), *fate)),
+            );
         }
         loop {
             while let Some(wait) = self.wait() {
@@ -57,6 +67,7 @@ impl Worker {
             // A pool of its own: in a shared one, a long solve would starve the other systems,
             // and the forecasts, which use the global pool.
             let pool = rayon::ThreadPoolBuilder::new()
+                .start_handler(|_| yield_to_queries())
                 .build()
                 .map_err(|cause| error!(Io, "starting threads: {cause}"));
             let mut interventions = 0;
@@ -134,7 +145,11 @@ impl Worker {
         };
         let observations =
             ledger.observations(system.schedule.steps_of(cycle), false, &system.problem).at(&place)?;
-        let (analysis, review) = system.run_and_review(cycle, &prior, observations, &*self.cache)?;
+        let (mut analysis, review) =
+            ranks::lead(system, cycle, &prior, observations, &*self.cache, |observations, cache| {
+                system.run_and_review(cycle, &prior, observations, cache)
+            })?;
+        system.output.thin(&mut analysis.estimates, &system.schedule, &system.problem.grid);
         drop(prior);
         self.store(cycle, analysis, &review, interventions);
         self.release_cache();
@@ -151,7 +166,9 @@ impl Worker {
             monitor.observe(
                 cycle,
                 analysis.diagnostics.chi_squared,
-                review.outcomes.iter().map(|outcome| outcome.observation.station(&system.problem.grid)),
+                review.outcomes.iter().map(|outcome| {
+                    (outcome.observation.station(&system.problem.grid), outcomes::fate(outcome.verdict))
+                }),
             );
             monitor.count_cycle(
                 &analysis.diagnostics,
@@ -187,8 +204,7 @@ impl Worker {
             let before = progress.borrow().at;
             let at = ledger.reopen(before.finished, *system.schedule.steps_of(before.finished).start())?;
             progress.send_modify(|progress| {
-                (progress.at, progress.failure, progress.closed_at_failure) =
-                    (at, Some(cause.clone()), before.closed);
+                (progress.at, progress.failure) = (at, Some(cause.clone()));
                 progress.failures += 1;
             });
             Ok(())

@@ -15,6 +15,8 @@ pub struct Points {
     pub positions: Vec<Position>,
     pub axes: &'static [&'static str],
     by_station: HashMap<String, Vec<usize>>,
+    /// Stations by their names in lower case; empty text where that leaves a doubt.
+    spellings: HashMap<String, String>,
     /// For each variable, built when an observation first needs it.
     meshes: Vec<OnceLock<Mesh>>,
 }
@@ -28,6 +30,7 @@ pub fn read(table: &Table) -> Result<Grid> {
         positions: Vec::new(),
         axes: &[],
         by_station: HashMap::new(),
+        spellings: HashMap::new(),
         meshes: Vec::new(),
     };
     let (mut names, mut numbers) = (Vec::new(), HashMap::new());
@@ -88,6 +91,10 @@ impl Points {
                 bail!(Invalid, "station {station:?} has the variable {:?} twice", row.variable);
             }
             elements.push(element);
+            let known = self.spellings.entry(station.to_lowercase()).or_insert_with(|| station.clone());
+            if known != station {
+                known.clear();
+            }
         }
         self.variables.push(variable);
         self.stations.push(station.clone());
@@ -104,7 +111,8 @@ impl Points {
     }
 
     pub fn at_station(&self, station: &str) -> &[usize] {
-        self.by_station.get(station).map_or(&[], Vec::as_slice)
+        let in_any_case = || self.by_station.get(self.spellings.get(&station.to_lowercase())?);
+        self.by_station.get(station).or_else(in_any_case).map_or(&[], Vec::as_slice)
     }
 
     /// The elements and weights of linear interpolation; `None` outside the variable's points.

@@ -52,7 +52,12 @@ pub(super) fn coordinates(
 
 impl Grid {
     pub fn find_variable(&self, name: &str) -> Result<usize> {
-        self.variables.iter().position(|variable| variable == name).ok_or_else(|| {
+        let in_any_case = || {
+            let mut alike =
+                (0..self.variables.len()).filter(|&i| self.variables[i].eq_ignore_ascii_case(name));
+            alike.next().filter(|_| alike.next().is_none())
+        };
+        self.variables.iter().position(|variable| variable == name).or_else(in_any_case).ok_or_else(|| {
             match nearest(name, self.variables.iter().map(String::as_str)).unwrap_or_default() {
                 "" => error!(
                     Invalid,

@@ -66,10 +66,11 @@ pub fn inverse_and_root(rows: &[f64], x: &[f64], inverse: &mut [f64], root: &mut
     true
 }
 
-/// Calls `$tile::<S, R>(.., first)` on runs of `R` registers that together cover `$size` values.
+/// Calls `$tile::<S, R>(.., first)` on runs of `R` registers that together cover the values from
+/// `$first` up to `$size`.
 macro_rules! for_each_run {
-    ($size:expr, $longest:expr, $tile:ident($($argument:expr),*)) => {{
-        let mut first = 0;
+    ($first:expr, $size:expr, $longest:expr, $tile:ident($($argument:expr),*)) => {{
+        let mut first = $first;
         while first < $size {
             let registers = (($size - first) / Lanes::<S>::WIDTH).min($longest);
             match registers {
@@ -91,7 +92,16 @@ kernel! {
     fn form_gram(simd, rows: &'a [f64], size: usize, gram: &'a mut [f64]) {
         let longest = if S::REGISTER_COUNT >= 32 { 5 } else { 2 };
         for column in (0..size).step_by(COLUMNS) {
-            for_each_run!(size, longest, gram_tile(simd, rows, size, gram, column));
+            for_each_run!(column / MAX_LANES * MAX_LANES, size, longest, gram_tile(simd, rows, size, gram, column));
+        }
+        // The blocks above the diagonal mirror those below it.
+        for column in (MAX_LANES..size).step_by(MAX_LANES) {
+            let (left, right) = gram.split_at_mut(column * size);
+            for (row, source) in left.chunks_exact(size).enumerate() {
+                for (target, value) in right.chunks_exact_mut(size).zip(&source[column..column + MAX_LANES]) {
+                    target[row] = *value;
+                }
+            }
         }
     }
 }
@@ -140,7 +150,7 @@ kernel! {
         }
         for (k, term) in series.terms.iter().enumerate().skip(1) {
             let step = Recurrence { twice_shifted: gram, current, term: *term, factor: if k == 1 { 0.5 } else { 1.0 } };
-            for_each_run!(size, 5, series_tile(simd, &step, other, &mut sums));
+            for_each_run!(0, size, 5, series_tile(simd, &step, other, &mut sums));
             std::mem::swap(&mut current, &mut other);
         }
     }

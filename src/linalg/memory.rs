@@ -1,5 +1,7 @@
 //! Refuses work that cannot fit in memory, where an allocation would abort the process.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use crate::error::{Result, bail};
@@ -18,7 +20,18 @@ pub fn fits(numbers: f64) -> bool {
     8.0 * numbers <= *AVAILABLE
 }
 
+thread_local! {
+    static TALLY: RefCell<Option<BTreeMap<String, f64>>> = const { RefCell::new(None) };
+}
+
+/// Also returns the bytes that `work` required, added up over their purposes.
+pub fn tallied<T>(work: impl FnOnce() -> T) -> (T, f64) {
+    TALLY.set(Some(BTreeMap::new()));
+    (work(), 8.0 * TALLY.take().unwrap_or_default().values().sum::<f64>())
+}
+
 pub fn require(numbers: f64, what: &str, advice: &str) -> Result<()> {
+    TALLY.with_borrow_mut(|tally| tally.as_mut().map(|tally| tally.insert(what.into(), numbers)));
     if !fits(numbers) {
         let (needed, available) = (8.0 * numbers / 1e9, *AVAILABLE / 1e9);
         bail!(Invalid, "{what} needs {needed:.1} GB of memory, and there are {available:.1} GB; {advice}");

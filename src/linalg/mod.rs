@@ -20,6 +20,7 @@ pub mod simd;
 pub mod sketch;
 mod sparse;
 pub mod stein;
+pub mod team;
 mod tridiagonal;
 pub mod vector;
 

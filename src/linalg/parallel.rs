@@ -16,11 +16,13 @@ pub fn try_each<T: Send>(
     work: usize,
     job: impl Fn(T) -> Result<()> + Sync + Send,
 ) -> Result<()> {
-    if !worthwhile(work) || rayon::current_num_threads() == 1 {
-        return pieces.into_iter().try_for_each(job);
-    }
-    let pieces: Vec<T> = pieces.into_iter().collect();
-    pieces.into_par_iter().map(job).find_first(Result::is_err).unwrap_or(Ok(()))
+    super::team::within(None, || {
+        if !worthwhile(work) || rayon::current_num_threads() == 1 {
+            return pieces.into_iter().try_for_each(job);
+        }
+        let pieces: Vec<T> = pieces.into_iter().collect();
+        pieces.into_par_iter().map(job).find_first(Result::is_err).unwrap_or(Ok(()))
+    })
 }
 
 pub fn each<T: Send>(pieces: impl IntoIterator<Item = T>, work: usize, job: impl Fn(T) + Sync + Send) {

@@ -7,6 +7,11 @@ use std::ops::{Add, Mul, Sub};
 
 pub use pulp::Simd;
 
+/// The name of the instruction set that kernels use on this processor.
+pub fn instructions() -> String {
+    format!("{:?}", pulp::Arch::new()).split('(').next().unwrap_or_default().into()
+}
+
 /// The most values that any register holds. Lengths padded to it suit every instruction set.
 pub const MAX_LANES: usize = 8;
 

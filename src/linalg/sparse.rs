@@ -44,7 +44,10 @@ impl Sparse {
     pub fn apply(&self, block: &[f64], out: &mut [f64]) {
         for (x, y) in block.chunks_exact(self.columns).zip(out.chunks_exact_mut(self.rows().max(1))) {
             for (i, y) in y.iter_mut().enumerate() {
-                *y = self.row(i).iter().map(|&(j, value)| value * x[j]).sum();
+                *y = match *self.row(i) {
+                    [(j, value)] => value * x[j],
+                    ref row => row.iter().map(|&(j, value)| value * x[j]).sum(),
+                };
             }
         }
     }
@@ -53,8 +56,9 @@ impl Sparse {
     pub fn add_transpose(&self, block: &[f64], out: &mut [f64]) {
         for (y, x) in block.chunks_exact(self.rows().max(1)).zip(out.chunks_exact_mut(self.columns)) {
             for (i, y) in y.iter().enumerate() {
-                for &(j, value) in self.row(i) {
-                    x[j] += value * y;
+                match *self.row(i) {
+                    [(j, value)] => x[j] += value * y,
+                    ref row => row.iter().for_each(|&(j, value)| x[j] += value * y),
                 }
             }
         }

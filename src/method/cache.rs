@@ -86,6 +86,12 @@ pub trait Cache: Send + Sync {
 #[derive(Default)]
 pub struct InMemory(Mutex<HashMap<Key, Value>>);
 
+impl FromIterator<(Key, Value)> for InMemory {
+    fn from_iter<T: IntoIterator<Item = (Key, Value)>>(entries: T) -> Self {
+        Self(Mutex::new(entries.into_iter().collect()))
+    }
+}
+
 impl Cache for InMemory {
     fn get(&self, key: Key) -> Result<Option<Value>> {
         Ok(self.0.lock().get(&key).cloned())

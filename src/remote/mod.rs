@@ -4,6 +4,7 @@ mod codec;
 mod convert;
 pub mod model;
 pub mod outcomes;
+pub mod ranks;
 
 pub use codec::{Codec, json};
 pub use convert::{Wire, timestamp};

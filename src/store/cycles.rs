@@ -8,7 +8,7 @@ use rusqlite::{OptionalExtension, Transaction, params};
 
 use super::{Ledger, Position, blob, damaged, to_bytes};
 use crate::cycle::{Cycler, Review};
-use crate::error::{Result, bail};
+use crate::error::Result;
 use crate::linalg::Block;
 use crate::method::{Analysis, Diagnostics};
 use crate::remote::{outcomes, v1};
@@ -28,6 +28,14 @@ pub struct StoredCycle {
     pub tuning: i64,
     pub created: Timestamp,
     pub diagnostics: Diagnostics,
+}
+
+#[derive(Default)]
+pub struct StoredAnalysis {
+    pub elements: Vec<usize>,
+    pub mean: Vec<f64>,
+    pub std: Vec<f64>,
+    pub revision: u64,
 }
 
 /// One row of a cycle's arrays.
@@ -80,7 +88,12 @@ fn chunks<'a>(
     let review = outcomes.chain([Chunk::Review { number: SCORES, data: scores.encode_to_vec() }]);
     let estimates = analysis.estimates.iter().flat_map(|estimate| {
         let std = estimate.std.chunks(CHUNK).chain(std::iter::repeat(&[][..]));
-        let pieces = estimate.mean.chunks(CHUNK).zip(std).enumerate();
+        let pieces = estimate
+            .mean
+            .chunks(CHUNK)
+            .zip(std)
+            .enumerate()
+            .filter(|(_, (mean, _))| !mean.iter().all(|value| value.is_nan()));
         pieces.map(|(number, (mean, std))| Chunk::Analysis { step: estimate.step, number, mean, std })
     });
     estimates.chain(review).chain(analysis.checkpoint.arrays.iter().flat_map(|(name, array)| {
@@ -212,32 +225,32 @@ impl Ledger {
             .forecast_scores)
     }
 
-    /// The mean and the standard deviation of some elements, which must be in rising order, and
-    /// the revision that they are of.
-    pub fn analysis(&self, cycle: u64, step: u64, elements: &[usize]) -> Result<([Vec<f64>; 2], u64)> {
+    /// What is stored of some elements, which must be in rising order.
+    pub fn analysis(&self, cycle: u64, step: u64, elements: &[usize]) -> Result<StoredAnalysis> {
         self.record.read(|connection| {
             let _one_snapshot = connection.unchecked_transaction()?;
             let mut query = connection.prepare_cached(
                 "SELECT mean, std, revision FROM cycles JOIN analyses ON cycle_id = id
                  WHERE system = ? AND cycle = ? AND diagnostics IS NOT NULL AND step = ? AND chunk = ?",
             )?;
-            let (mut found, mut revision) = ([Vec::new(), Vec::new()], 0);
+            let mut found = StoredAnalysis::default();
             for run in elements.chunk_by(|a, b| a / CHUNK == b / CHUNK) {
                 let mut rows = query.query(params![self.system, cycle, step, run[0] / CHUNK])?;
-                let Some(row) = rows.next()? else {
-                    bail!(NotFound, "no analysis is stored for step {step}")
-                };
-                revision = row.get(2)?;
-                for (column, values) in found.iter_mut().enumerate() {
-                    let words = blob(row, column)?.as_chunks().0;
-                    values.extend(
-                        run.iter()
-                            .filter_map(|element| words.get(element % CHUNK))
-                            .map(|word| f64::from_le_bytes(*word)),
-                    );
+                let Some(row) = rows.next()? else { continue };
+                let columns = [blob(row, 0)?, blob(row, 1)?];
+                found.revision = row.get(2)?;
+                for &element in run {
+                    let [mean, std] = columns.map(|words| {
+                        words.as_chunks().0.get(element % CHUNK).map(|word| f64::from_le_bytes(*word))
+                    });
+                    if let Some(mean) = mean.filter(|mean| !mean.is_nan()) {
+                        found.elements.push(element);
+                        found.mean.push(mean);
+                        found.std.extend(std);
+                    }
                 }
             }
-            Ok((found, revision))
+            Ok(found)
         })
     }
 }

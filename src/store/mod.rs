@@ -10,7 +10,7 @@ mod retention;
 mod schema;
 mod systems;
 
-pub use cycles::StoredCycle;
+pub use cycles::{StoredAnalysis, StoredCycle};
 pub use observations::Fate;
 pub use position::Position;
 pub use systems::{Ledger, Registration};

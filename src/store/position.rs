@@ -11,17 +11,19 @@ pub struct Position {
     pub closed: u64,
     pub finished: u64,
     pub next: u64,
+    pub reached: u64,
     pub earliest: u64,
     pub oldest: u64,
 }
 
 impl Ledger {
     pub(super) fn position_in(&self, connection: &Connection) -> Result<Position> {
-        let mut query = connection
-            .prepare_cached("SELECT closed, finished, next, earliest, oldest FROM systems WHERE id = ?")?;
-        let (closed, finished, next, earliest, oldest) =
+        let mut query = connection.prepare_cached(
+            "SELECT closed, finished, next, reached, earliest, oldest FROM systems WHERE id = ?",
+        )?;
+        let (closed, finished, next, reached, earliest, oldest) =
             query.query_row([self.system], |row| row.try_into())?;
-        Ok(Position { closed, finished, next, earliest, oldest })
+        Ok(Position { closed, finished, next, reached, earliest, oldest })
     }
 
     fn change(&self, work: impl FnOnce(&Transaction) -> rusqlite::Result<usize>) -> Result<Position> {
@@ -55,7 +57,7 @@ impl Ledger {
     pub fn reopen(&self, cycle: u64, first_step: u64) -> Result<Position> {
         self.change(|transaction| {
             transaction.execute(
-                "UPDATE systems SET closed = ?1, finished = ?1, next = min(next, ?1) WHERE id = ?2",
+                "UPDATE systems SET reached = max(reached, closed), closed = ?1, finished = ?1, next = min(next, ?1) WHERE id = ?2",
                 params![cycle, self.system],
             )?;
             transaction.execute(

@@ -8,7 +8,7 @@ use std::ops::{Deref, DerefMut};
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::cycle::{Cycler, Keeping, Monitoring, Quality, Schedule};
+use crate::cycle::{Cycler, Keeping, Monitoring, Output, Quality, Schedule};
 use crate::error::{Context, Result};
 use crate::formats::layout::Layout;
 use crate::formats::settings::{Document, Table};
@@ -117,6 +117,7 @@ fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
         "files",
         "quality",
         "monitor",
+        "output",
         "retention",
         "method",
         "twin",
@@ -140,7 +141,8 @@ fn read_cycler(top: &Table, default_name: &str) -> Result<Cycler> {
     let method = method::read(&top.table("method")?, &problem, schedule.window as usize)?;
     let quality = Quality::read(&top.table("quality")?, &problem, &*method)?;
     let monitoring = Monitoring::read(&top.table("monitor")?, &problem)?;
-    Ok(Cycler { name, schedule, problem, method, quality, monitoring, keeping })
+    let output = Output::read(&top.table("output")?, &problem.grid)?;
+    Ok(Cycler { name, schedule, problem, method, quality, monitoring, keeping, output })
 }
 
 /// A system from its text, with `KEY=VALUE` overrides.

@@ -102,7 +102,7 @@ fn a_change_of_method_goes_on_from_the_last_analysis_and_is_recorded() {
     let record = rusqlite::Connection::open(folder.path("data/record.sqlite")).unwrap();
     let count = |query: &str| record.query_row(query, [], |row| row.get::<_, usize>(0)).unwrap();
     assert_eq!(count("SELECT count(DISTINCT tuning) FROM cycles"), METHODS.len() + 2);
-    assert_eq!(count("SELECT count(DISTINCT cycle_id) FROM checkpoints"), 1);
+    assert_eq!(count("SELECT count(DISTINCT cycle_id) FROM checkpoints"), 3);
 }
 
 #[test]

@@ -17,7 +17,7 @@ method.kind = 'kalman'
 #[test]
 fn the_system_s_own_layout_reads_a_wide_table_from_standard_input() {
     let system = format!("{STATIONS}files = {{ sigma = 1, missing = -9, time_zone = '+01:00' }}");
-    let folder = Folder::with(&system, "Time;North;South\n2026-01-01 01:00;1,5;-9\n");
+    let folder = Folder::with(&system, "Time;North;SOUTH\n2026-01-01 01:00;1,5;-9\n");
     folder.write("points.csv", "variable,station\nlevel,North\nlevel,South\n");
     let daemon = folder.serve("");
     let push = |flags: &str| {
@@ -26,8 +26,13 @@ fn the_system_s_own_layout_reads_a_wide_table_from_standard_input() {
     };
     let shown = push("--dry-run");
     assert_mentions(&(shown.stdout + &shown.stderr), &["2026-01-01T00:00:00Z", "North", "1.5"]);
-    assert_mentions(&push("--advance").stderr, &["1 accepted", "1 missing"]);
+    assert_mentions(&push("--advance").stderr, &["1 accepted", "1 missing", "0 refused"]);
     assert_close(&daemon.varcast("analysis").csv().numbers("mean"), &[0.75, 0.0], 1e-12);
+
+    assert_mentions(
+        &daemon.push("time,station,variable,value\n2026-01-01T00:00Z,NORTH,Level,1.5", "").ok().stderr,
+        &["1 duplicate"],
+    );
 
     // A file's own sigma outranks the system's, and a flag outranks both.
     folder.write("observations.csv", "time,station,value,sigma\n2026-01-01T00:00Z,North,10,2\n");

@@ -13,6 +13,8 @@ mod harness;
 mod limits;
 mod methods;
 mod monitoring;
+#[cfg(feature = "mpi")]
+mod mpi;
 mod papers;
 mod preconditioners;
 mod projections;

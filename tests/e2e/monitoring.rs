@@ -67,6 +67,22 @@ fn a_diverging_filter_and_a_silent_station_each_warn_once_and_clear() {
 }
 
 #[test]
+fn a_locked_out_station_warns_and_one_that_is_always_late_does_not() {
+    let folder = Folder::with(&STILL.replace("window = 2", "window = 1, reanalysis = 1"), "");
+    let daemon = folder.serve("--set quality.range=[0,1]");
+    for step in 1..12 {
+        let tardy = (step - i64::from(step > 2), "tardy", 0.5);
+        let rows = [(step, "high", 5.0), tardy]
+            .map(|(step, station, value)| format!("{},{station},0,{value},1\n", hour(step)));
+        daemon.push(&format!("time,station,index,value,sigma\n{}", rows.concat()), "--advance").ok();
+    }
+    assert_eq!(
+        daemon.varcast("status --json").json()[0]["alerts"],
+        serde_json::json!(["quality control rejects all that station \"high\" sends"])
+    );
+}
+
+#[test]
 fn a_system_that_cannot_keep_up_warns_once() {
     let folder = Folder::with(&STILL.replace("'1h'", "'0.000001s'"), "");
     let daemon = folder.serve("");

@@ -117,12 +117,14 @@ fn a_failed_system_can_be_retried_and_a_failed_reanalysis_keeps_the_old_analyses
     let folder = Folder::with(&format!("{LORENZ}method.kind = '3dvar'"), "");
     let daemon = folder.serve("--set quality=");
     let (wild, tame) = (observations([(1, 0, 1e30, 1.0)]), observations([(1, 0, 1.0, 1.0)]));
-    let status = || daemon.varcast("status --json").json()[0].clone();
     daemon.push(&wild, "").ok();
     daemon.varcast(&format!("advance --to {}", hour(6))).fails(&["failed in cycle"]);
     daemon.varcast("retry").fails(&["failed in cycle"]);
     daemon.varcast("rewind --cycle 0").ok();
     daemon.varcast(&format!("advance --to {}", hour(6))).fails(&["failed in cycle"]);
+    drop(daemon);
+    let daemon = folder.serve("--set quality=");
+    let status = || daemon.varcast("status --json").json()[0].clone();
     daemon.push(&tame, "").ok();
     daemon.varcast("retry").ok();
     assert_eq!(status()["finished_cycle_count"], 3);
@@ -133,6 +135,8 @@ fn a_failed_system_can_be_retried_and_a_failed_reanalysis_keeps_the_old_analyses
         (status()["state"].as_str(), daemon.varcast("analysis").ok().csv().0.len()),
         (Some("FAILED"), 20)
     );
+    assert_eq!(daemon.varcast("outcomes --last-cycle 0").csv().numbers("value").last(), Some(&1e30));
+    daemon.varcast("restart").fails(&["rewind to cycle"]);
     daemon.push(&tame, "--advance").ok();
     assert_eq!((status()["state"].as_str(), daemon.varcast("analysis --all").stdout), (Some("IDLE"), good));
 }

@@ -29,6 +29,28 @@ fn retention_removes_old_cycles_and_leaves_the_analysis_as_it_was() {
 }
 
 #[test]
+fn only_the_chosen_steps_and_variables_are_stored() {
+    let system = STILL
+        .replace("window = 2", "window = 3")
+        .replace("size = 3", "size = 5000, variables = ['a', 'b', 'c']");
+    let folder = Folder::with(&system, &observations([(1, 5001, 2.0, 1.0), (5, 2, 2.0, 1.0)]));
+    let flags = "--set output.every=4 --set output.variables=['b'] --set method.std.samples=2";
+    let daemon = folder.serve(flags);
+    daemon.varcast("push observations.csv --advance").ok();
+    let mut expected = folder.run("--set method.std.samples=2").0;
+    expected.retain(|row| {
+        row["variable"] == "b" && [0, 3, 4, 6].iter().any(|&step| row["time"] == hour(step).to_string())
+    });
+    assert!(
+        expected.len() == 20_000
+            && daemon.varcast("analysis --all").csv().0 == expected
+            && folder.run(flags).0 == expected
+    );
+    daemon.varcast("analysis --variable a").fails(&["output"]);
+    assert_close(&daemon.varcast("forecast --lead 1h --index 2").csv().numbers("mean"), &[1.0], 1e-6);
+}
+
+#[test]
 fn a_backup_of_a_live_daemon_restores_and_cycles_on() {
     let (folder, other) = (Folder::with(STILL, ""), Folder::with(STILL, ""));
     let daemon = folder.serve("");

@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use prost::Message;
+
 use super::not_negative;
 use crate::cycle::Score;
 use crate::daemon::runner::Runner;
@@ -23,14 +25,17 @@ impl Filter {
     pub fn new(runner: &Runner, filter: Option<v1::ObservationFilter>) -> Result<Self> {
         let (v1::ObservationFilter { first_cycle, last_cycle, variables, stations }, problem) =
             (filter.unwrap_or_default(), &runner.system.problem);
-        for name in variables.iter().filter(|name| problem.instruments.find(name).is_none()) {
-            problem.grid.find_variable(name)?;
-        }
+        let own_name = |name: String| match problem.instruments.find(&name) {
+            Some(_) => Ok(name),
+            None => {
+                problem.grid.find_variable(&name).map(|variable| problem.grid.variables()[variable].clone())
+            }
+        };
         let first = not_negative(first_cycle.unwrap_or(0), "first_cycle")?.max(runner.progress().at.oldest);
         let end = not_negative(last_cycle.unwrap_or(i64::MAX), "last_cycle")? + 1;
         Ok(Self {
             cycles: first..end,
-            variables: variables.into_iter().collect(),
+            variables: variables.into_iter().map(own_name).collect::<Result<_>>()?,
             stations: stations.into_iter().collect(),
         })
     }
@@ -66,19 +71,26 @@ pub fn read(
         if !filter.cycles.contains(&cycle) {
             break;
         }
-        let is_finished = cycle < runner.progress().at.finished;
-        if is_finished {
-            ledger.outcomes(cycle).try_for_each(|chunk| send(chunk?))?;
+        // While a reanalysis is due, what the review lacks is waiting for it.
+        let (progress, mut reviewed) = (runner.progress(), BTreeSet::new());
+        let is_due = cycle >= progress.at.next || progress.heeded_batches < progress.late_batches;
+        let key = |outcome: &v1::Outcome| outcome.observation.as_ref().map(Message::encode_to_vec);
+        for chunk in ledger.outcomes(cycle).take_while(|_| cycle < progress.at.finished) {
+            let chunk = chunk?;
+            reviewed.extend(chunk.iter().filter(|_| is_due).map(key));
+            send(chunk)?;
         }
-        for fate in [Fate::Waiting, Fate::Late].into_iter().skip(usize::from(is_finished)) {
+        for fate in [Fate::Waiting, Fate::Late].into_iter().skip(usize::from(!is_due)) {
             for chunk in ledger
                 .observations(system.schedule.steps_of(cycle), fate == Fate::Late, &system.problem)?
                 .chunks(CHUNK)
             {
+                let unjudged = chunk
+                    .iter()
+                    .map(|observation| outcomes::unjudged(&system.problem.grid, cycle, observation, fate));
                 send(
-                    chunk
-                        .iter()
-                        .map(|observation| outcomes::unjudged(&system.problem.grid, cycle, observation, fate))
+                    unjudged
+                        .filter(|outcome| fate == Fate::Late || !reviewed.contains(&key(outcome)))
                         .collect(),
                 )?;
             }
@@ -207,8 +219,11 @@ pub fn statistics(
                 );
             }
         }
-        for score in
-            runner.ledger.scores(cycle)?.into_iter().filter(|score| filter.has_variable(&score.variable))
+        for score in runner
+            .ledger
+            .scores(cycle)?
+            .into_iter()
+            .filter(|score| filter.stations.is_empty() && filter.has_variable(&score.variable))
         {
             let sum = scores.entry(score.variable).or_default().entry(score.lead_steps as u64).or_default();
             sum.count += score.count as u64;

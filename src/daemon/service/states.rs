@@ -7,10 +7,10 @@ use super::{Outbox, not_negative};
 use crate::cycle::{Products, Tracker};
 use crate::daemon::blocking;
 use crate::daemon::runner::{Progress, Runner};
-use crate::error::{Kind, Result, bail, error};
+use crate::error::{Result, bail, error};
 use crate::remote::v1::read_analysis_request::Steps;
 use crate::remote::{CHUNK, Wire, timestamp, v1};
-use crate::store::Position;
+use crate::store::{Position, StoredAnalysis};
 use crate::system::System;
 
 fn chunk(
@@ -64,6 +64,7 @@ pub(super) async fn analysis(
     request: v1::ReadAnalysisRequest,
     outbox: Outbox<v1::ReadAnalysisResponse>,
 ) -> Result<()> {
+    let mut is_owed = !matches!(request.steps, Some(Steps::TimeRange(_)));
     let steps = stored_steps(&runner, request.steps)?;
     let (selector, selection) = (runner.clone(), request.selection.unwrap_or_default().into());
     let elements: Arc<[usize]> =
@@ -76,17 +77,22 @@ pub(super) async fn analysis(
         let read = blocking(move || {
             let (cycle, elements) =
                 (runner.system.schedule.cycle_of(step), &elements[first..elements.len().min(first + CHUNK)]);
-            let (values, revision) = match runner.ledger.analysis(cycle, step, elements) {
-                // Retention has overtaken the reader.
-                Err(cause) if cause.kind == Kind::NotFound && first == 0 => return Ok(None),
-                found => found?,
-            };
-            let chunk = chunk(&runner.system, step, elements, values)?;
-            Ok(Some(v1::ReadAnalysisResponse { chunk, cycle: cycle as i64, revision: revision as i64 }))
+            let StoredAnalysis { elements, mean, std, revision } =
+                runner.ledger.analysis(cycle, step, elements)?;
+            let chunk = chunk(&runner.system, step, &elements, [mean, std])?;
+            Ok((!elements.is_empty()).then_some(v1::ReadAnalysisResponse {
+                chunk,
+                cycle: cycle as i64,
+                revision: revision as i64,
+            }))
         });
         if let Some(message) = read.await? {
             outbox.send(message).await?;
+            is_owed = false;
         }
+    }
+    if is_owed {
+        bail!(NotFound, "none of that is stored; see the system's `output` table");
     }
     Ok(())
 }

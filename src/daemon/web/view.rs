@@ -11,6 +11,7 @@ use crate::formats::observations::Place;
 use crate::grid::{Grid, Selection};
 use crate::method::forecast::Members;
 use crate::remote::{self, v1};
+use crate::store::StoredAnalysis;
 
 const STEPS: u64 = 120;
 const CYCLES: u64 = 100;
@@ -75,14 +76,12 @@ pub fn of(runner: &Runner, choice: &Choice) -> Result<Value> {
     let steps = end.saturating_sub(STEPS).max(*schedule.steps_of(at.oldest).start())..end;
     let (mut analysis, mut field, mut forecast) = (Vec::new(), Vec::new(), Vec::new());
     for step in steps.clone() {
-        let read = |elements: &[usize]| {
-            runner.ledger.analysis(schedule.cycle_of(step), step, elements).map(|found| found.0)
-        };
-        // Retention may just have taken it.
-        let Ok([mean, std]) = read(&[chosen]) else { continue };
-        analysis.push(json!([time(step)?, mean[0], std.first()]));
+        let read = |elements: &[usize]| runner.ledger.analysis(schedule.cycle_of(step), step, elements);
+        let StoredAnalysis { mean, std, .. } = read(&[chosen])?;
+        let Some(mean) = mean.first() else { continue };
+        analysis.push(json!([time(step)?, mean, std.first()]));
         if !is_map || step + 1 == end {
-            field.push(read(&shown).map(|[mean, _]| mean).unwrap_or_default());
+            field.push(read(&shown)?.mean);
         }
     }
     let lead = Lead::Steps((2 * schedule.window).clamp(12, STEPS / 2));

@@ -68,6 +68,11 @@ fn by_observation(each: &Block) -> Block {
 
 /// With `A = I + Yᵀ Y`, the mean moves by `X A⁻¹ Yᵀ d`, and the scheme says what becomes of `X`.
 pub fn update(ensembles: &mut [Block], departures: &Departures, scheme: Scheme) -> Result<()> {
+    if let [members] = ensembles
+        && update_by_inverse(members, departures, scheme)
+    {
+        return Ok(());
+    }
     let transform = Transform::new(&departures.anomalies)?;
     let weights = transform.weights(&departures.innovations);
     for members in ensembles {
@@ -86,4 +91,45 @@ pub fn update(ensembles: &mut [Block], departures: &Departures, scheme: Scheme) 
         members.each_column_mut().for_each(|member| vector::add(member, 1.0, &mean));
     }
     Ok(())
+}
+
+/// The same at a fraction of the cost, for the schemes that take no root, where `A` is small and
+/// well conditioned. Returns whether that was so.
+fn update_by_inverse(members: &mut Block, departures: &Departures, scheme: Scheme) -> bool {
+    let (count, observed) = (members.columns(), departures.anomalies.view().subrows(0, members.columns()));
+    let is_tame =
+        count <= 4 * observed.ncols() && vector::dot(&departures.anomalies, &departures.anomalies) < 1e3;
+    if !(is_tame && matches!(scheme, Scheme::HalfGain | Scheme::Stochastic)) {
+        return false;
+    }
+    let mut matrix = Block::identity(count);
+    multiply_add(matrix.view_mut(), 1.0, observed, observed.transpose());
+    let Some(inverse) = dense::Cholesky::of(&matrix).map(|cholesky| cholesky.inverse()) else { return false };
+    // Each new member is the old mean, plus the anomalies times a column of this.
+    let mut weights = Block::from_fn(count, count, |i, j| {
+        if scheme == Scheme::HalfGain {
+            (f64::from(i == j) + inverse.at(i, j)) / 2.0
+        } else {
+            inverse.at(i, j)
+        }
+    });
+    let shift = dense::product(
+        inverse.view(),
+        dense::product(observed, dense::view(&departures.innovations, observed.ncols())).view(),
+    );
+    weights
+        .each_column_mut()
+        .for_each(|column| vector::add(column, ((count - 1) as f64).sqrt().recip(), &shift));
+    if scheme == Scheme::Stochastic {
+        multiply_add(
+            weights.view_mut(),
+            1.0,
+            inverse.view(),
+            dense::product(observed, departures.perturbations.t().subcols(0, count)).view(),
+        );
+    }
+    let mean = members::remove_mean(members);
+    *members = dense::product(members.view(), weights.view());
+    members.each_column_mut().for_each(|member| vector::add(member, 1.0, &mean));
+    true
 }

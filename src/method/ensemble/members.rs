@@ -3,7 +3,7 @@
 use crate::covariance::Covariance;
 use crate::error::{Result, bail};
 use crate::linalg::random::{self, Purpose, Stream};
-use crate::linalg::{Block, dense, parallel, scratch, vector};
+use crate::linalg::{Block, dense, parallel, scratch, team, vector};
 use crate::method::{Checkpoint, Estimate, Problem};
 use crate::model;
 
@@ -142,8 +142,7 @@ impl<'a> Propagator<'a> {
     pub fn advance(&mut self, step: u64, members: &mut Block) -> Result<()> {
         let (problem, size, (work, group)) = (self.problem, members.rows(), grouping(members));
         let group = if problem.model.shares_out_blocks() { members.columns() } else { group };
-        let groups = members.chunks_mut(group * size).zip(self.streams.chunks_mut(group));
-        parallel::try_each(groups, work, |(members, streams)| {
+        let job = |(members, streams): (&mut [f64], &mut [Stream])| {
             let mut stepped = scratch::take(members.len());
             model::advance(&*problem.model, step, members, &mut stepped)?;
             match &problem.model_error {
@@ -155,6 +154,14 @@ impl<'a> Propagator<'a> {
             }
             problem.bounds.clamp(members);
             Ok(())
+        };
+        // A member stays with one process, so only that one's copy of its stream need move on.
+        team::share(members, group * size, |first, members| {
+            parallel::try_each(
+                members.chunks_mut(group * size).zip(self.streams.chunks_mut(group).skip(first)),
+                work,
+                job,
+            )
         })
     }
 }

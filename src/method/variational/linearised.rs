@@ -6,7 +6,7 @@ use std::ops::{Deref, Range};
 use super::cost::{Cost, Point};
 use crate::error::Result;
 use crate::linalg::field::{Direction, Field};
-use crate::linalg::{Block, parallel, scratch, vector};
+use crate::linalg::{Block, parallel, scratch, team, vector};
 use crate::observation::Observed;
 
 pub struct Linearised<'a> {
@@ -170,11 +170,13 @@ impl<'a> Linearised<'a> {
         // A group shares each read of the model and of the trajectory, while it fits in the cache.
         let (controls, values) = (self.controls(), self.size() * self.times());
         let group = ((1 << 17) / values).clamp(1, 8);
-        let groups = block.chunks(group * controls).zip(out.chunks_mut(group * controls));
         let count = block.len() / controls;
         self.meter.counted(count, || {
-            parallel::try_each(groups, 10 * values * (count - 1), |(block, out)| {
-                self.hessian_of_group(block, out)
+            team::share(out, group * controls, |first, out| {
+                let groups = block.chunks(group * controls).skip(first).zip(out.chunks_mut(group * controls));
+                parallel::try_each(groups, 10 * values * (count - 1), |(block, out)| {
+                    self.hessian_of_group(block, out)
+                })
             })
         })
     }

@@ -3,6 +3,7 @@
 
 use super::cost::{Cost, Point};
 use super::linearised::Linearised;
+use super::solver::best_step;
 use crate::error::{Kind, Result, bail};
 use crate::formats::settings::Table;
 use crate::linalg::cg::Stop;
@@ -122,24 +123,56 @@ pub fn minimise(
 }
 
 /// The same loop for an inner one that only approximates the step, and so leaves a gradient. It ends
-/// when the cost stops falling.
+/// when the cost stops falling. Such a step misjudges how far to go, and even which way.
 pub fn descend(cost: &Cost, mut point: Point, limits: Limits, inner: InnerLoop) -> Result<Point> {
     let mut damping = 0.0;
     for _ in 0..if cost.is_quadratic() { 1 } else { limits.outer_loops } {
-        let (step, next) = safeguarded(&Linearised::new(cost, &point)?, limits, &mut damping, inner)?;
-        if step.stop == Stop::MaxIterations {
+        let before = point.cost;
+        let stop;
+        if cost.is_quadratic() {
+            let step = inner(&Linearised::without_gradient(cost, &point)?)?;
+            (stop, point) = (step.stop, lowest_along(cost, point, &step.increment)?);
+        } else {
+            let mut scaled = |window: &Linearised| {
+                inner(window)
+                    .and_then(|step| Ok(Step { increment: best_step(window, [step.increment])?, ..step }))
+            };
+            let (step, next) =
+                safeguarded(&Linearised::new(cost, &point)?, limits, &mut damping, &mut scaled)?;
+            (stop, point) = (step.stop, next.unwrap_or(point));
+        }
+        if stop == Stop::MaxIterations {
             cost.meter.stop_short(format!(
                 "the reduced solve reached method.max_iterations = {}",
                 limits.max_iterations
             ));
         }
         cost.meter.note(|diagnostics| diagnostics.outer_loops += 1);
-        let before = point.cost;
-        point = next.unwrap_or(point);
         cost.meter.trace(false, || Ok(point.cost));
         if before - point.cost <= limits.tolerance * before {
             break;
         }
+    }
+    Ok(point)
+}
+
+/// The minimum of a quadratic cost along a direction, from one run of the model.
+fn lowest_along(cost: &Cost, mut point: Point, direction: &[f64]) -> Result<Point> {
+    let (states, mut seen) =
+        (Linearised::without_gradient(cost, &point)?.increments(direction)?, vec![0.0; cost.observations()]);
+    cost.steps
+        .iter()
+        .enumerate()
+        .for_each(|(k, observed)| observed.tangent(states.column(k), &mut seen[cost.observed_at(k)]));
+    let slope = vector::dot(&seen, &point.innovations) - vector::dot(direction, &point.control);
+    let length = slope / (vector::dot(direction, direction) + vector::dot(&seen, &seen));
+    if length.is_finite() {
+        vector::add(&mut point.control, length, direction);
+        vector::add(&mut point.trajectory, length, &states);
+        vector::add(&mut point.innovations, -length, &seen);
+        point.cost = (vector::dot(&point.control, &point.control)
+            + vector::dot(&point.innovations, &point.innovations))
+            / 2.0;
     }
     Ok(point)
 }

@@ -6,7 +6,6 @@
 use super::cost::{Cost, Errors, Point};
 use super::linearised::Linearised;
 use super::outer::{InnerLoop, Step};
-use super::solver::best_step;
 use crate::covariance::{Compact, Covariance};
 use crate::error::Result;
 use crate::linalg::dense::{self, product};
@@ -142,9 +141,6 @@ impl<'a> Reduced<'a> {
 
     /// The step from the window's own point.
     pub fn step(&self, work: InnerLoop) -> Result<Step> {
-        let Step { increment, stop } =
-            self.solve(&self.window.control(), &self.window.point.innovations, work)?;
-        // A poor subspace misjudges how far to go, and even which way.
-        Ok(Step { increment: best_step(self.window, [increment])?, stop })
+        self.solve(&self.window.control(), &self.window.point.innovations, work)
     }
 }

@@ -13,7 +13,7 @@ use crate::formats::settings::Table;
 use crate::grid::{Grid, Shape, Transfer};
 use crate::linalg::random::{self, Stream};
 use crate::linalg::ritz::Eigenpairs;
-use crate::linalg::{Block, sketch, vector};
+use crate::linalg::{Block, sketch, team, vector};
 use crate::method::variational::cost::Errors;
 use crate::method::variational::linearised::Linearised;
 
@@ -227,8 +227,22 @@ impl Settings {
         let decompose = |subdomain: usize| {
             self.local_hessian(window, local, &|i| subdomain_of[i] == subdomain, &mut stream(1 + subdomain))
         };
-        let parts: Vec<Result<Multilevel>> = (0..count).into_par_iter().map(decompose).collect();
-        let parts = parts.into_iter().collect::<Result<Vec<_>>>()?;
+        let blocks = team::gather(count, |own| {
+            let parts: Vec<Result<Multilevel>> = own.into_par_iter().map(decompose).collect();
+            let levels =
+                parts.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flat_map(|part| part.pairs);
+            Ok(levels.flat_map(|pairs| [Block::column_of(pairs.values), pairs.vectors]).collect())
+        })?;
+        let (mut blocks, depth) = (blocks.into_iter(), local.ranks.as_ref().map_or(1, Vec::len));
+        let mut levels = std::iter::from_fn(|| {
+            Some(Eigenpairs { values: blocks.next()?.into_values(), vectors: blocks.next()?, images: None })
+        });
+        let part = |_| Multilevel {
+            levels: self.levels.clone(),
+            first: local.level,
+            pairs: levels.by_ref().take(depth).collect(),
+        };
+        let parts: Vec<Multilevel> = (0..count).map(part).collect();
         let sum = |x: &[f64]| {
             let mut sum = x.to_vec();
             for part in &parts {
