@@ -10,7 +10,7 @@ from importlib import import_module
 
 def main() -> None:
     dapper = import_module("dapper")
-    dapper.rc.comps.error_only = True
+    dapper.rc.comps["error_only"] = True
     import_module("dapper.tools.progressbar").__dict__["disable_progbar"] = True
     methods, system = import_module("dapper.da_methods"), import_module("dapper.mods.Lorenz96.sakov2008").HMM
     truth, observations = system.simulate()

@@ -107,8 +107,9 @@ class Varcast:
                     raise RuntimeError((folder / "log").read_text())
                 time.sleep(0.01)
             yield ["--server", found[1]]
+            self.peak_bytes = 1024 * int(
+                re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[0]
+            )
         finally:
             process.terminate()
-            self.peak_bytes = (
-                1024 * os.wait4(process.pid, 0)[2].ru_maxrss if process.returncode is None else 0
-            )
+            process.wait()

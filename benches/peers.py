@@ -7,6 +7,7 @@ BASELINES is the folder with hessian_jax.py and letkf_lapack.py. It needs jax, d
 
 import argparse
 import os
+import shlex
 import statistics
 import subprocess
 import sys
@@ -86,6 +87,11 @@ def letkf(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
     )
     yield Result("LETKF, 256 x 256, 40 members, the whole run", "LAPACK", lapack, one)
     yield Result("The same on two threads", "one thread", one, two)
+    run = shlex.join(
+        map(str, [varcast.binary, "run", folder / "system.toml", folder / "observations.csv", "--out"])
+    )
+    both = wall_seconds(["sh", "-c", f"{run} {folder}/a & {run} {folder}/b; wait"])
+    yield Result("The machine's limit: half of two separate runs at once", "one thread", one, both / 2)
 
 
 def ranks(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
@@ -125,6 +131,12 @@ def twin(varcast: Varcast, _: Path, __: Path) -> Iterator[Result]:
         )
 
 
+def limits(_: Varcast, __: Path, ___: Path) -> Iterator[Result]:
+    """What one core can do, to set the kernels against."""
+    yield Result("100 GFLOP of matrix products", "one core", *2 * [peer(HERE / "limits.py", "arithmetic")])
+    yield Result("10 GB through memory", "one core", *2 * [peer(HERE / "limits.py", "memory")])
+
+
 BENCHMARKS: dict[str, Callable[[Varcast, Path, Path], Iterator[Result]]] = {
     "hessian": hessian,
     "letkf": letkf,
@@ -132,6 +144,7 @@ BENCHMARKS: dict[str, Callable[[Varcast, Path, Path], Iterator[Result]]] = {
     "twin": twin,
     "ingestion": ingestion,
     "latency": latency,
+    "limits": limits,
     "ranks": ranks,
 }
 

@@ -112,7 +112,7 @@ def projection(varcast: Varcast, folder: Path) -> None:
         "Full, default": [],
         "Balanced, rank 20": ["method.projection.kind=balanced"],
     }.items():
-        seconds = [float(cycle["seconds"]) for cycle in varcast.run(folder, *keys).cycles]
+        seconds = [float(cycle["seconds"]) for cycle in varcast.run(folder, "output.every=199", *keys).cycles]
         print(
             f"| {name} | {1000 * seconds[0]:.0f} | {1000 * statistics.median(seconds[1:]):.1f} | {sum(seconds):.2f} |"
         )

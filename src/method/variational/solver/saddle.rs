@@ -19,7 +19,7 @@ use crate::linalg::field::Field;
 use crate::linalg::gmres::Krylov;
 use crate::linalg::low_rank::{LowRank, Truncation};
 use crate::linalg::vector::{self, Vector};
-use crate::linalg::{Block, memory};
+use crate::linalg::{Block, memory, parallel};
 use crate::method::variational::linearised::Linearised;
 use crate::method::variational::outer::{Limits, Step};
 
@@ -139,16 +139,22 @@ impl Saddle {
 }
 
 fn product<F: Field>(blocks: &Blocks, [multiplier, weights, increment]: &[F; 3]) -> Result<[F; 3]> {
-    let sum = |mut a: F, b: F| {
-        a.combine(1.0, 1.0, &b);
-        a
-    };
-    Ok([
-        sum(blocks.covariance(multiplier)?, blocks.constraint(increment, Approximation::Exact, Forward)?),
-        sum(blocks.error(weights)?, blocks.observe(increment)?),
-        sum(
-            blocks.constraint(multiplier, Approximation::Exact, Backward)?,
-            blocks.observe_transpose(weights)?,
-        ),
-    ])
+    let rows: [&(dyn Fn() -> Result<[F; 2]> + Sync); 3] = [
+        &|| {
+            Ok([blocks.covariance(multiplier)?, blocks.constraint(increment, Approximation::Exact, Forward)?])
+        },
+        &|| Ok([blocks.error(weights)?, blocks.observe(increment)?]),
+        &|| {
+            Ok([
+                blocks.constraint(multiplier, Approximation::Exact, Backward)?,
+                blocks.observe_transpose(weights)?,
+            ])
+        },
+    ];
+    // Side by side, so that one row's allocations and shifts overlap another's parallel work.
+    let mut sums = [None, None, None];
+    parallel::try_each(rows.into_iter().zip(&mut sums), 2 * increment.stored(), |(row, sum)| {
+        row().map(|[first, second]| sum.insert(first).combine(1.0, 1.0, &second))
+    })?;
+    Ok(sums.map(|sum| sum.unwrap_or_else(|| unreachable!("every row has run"))))
 }
