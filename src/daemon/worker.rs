@@ -35,7 +35,7 @@ pub fn start(runner: Arc<Runner>, cache: Box<dyn Cache>, woken: mpsc::Receiver<(
 /// Lowers this thread's priority, so that calls are answered at once while every core is solving.
 fn yield_to_queries() {
     #[cfg(target_os = "linux")]
-    let _it_is_only_slower_without = rustix::process::nice(10);
+    let _it_is_only_slower_without = rustix::process::nice(5);
 }
 
 impl Worker {

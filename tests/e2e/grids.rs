@@ -102,3 +102,27 @@ fn sums_and_functions_of_the_state_reach_the_minimum_of_their_cost() {
         assert_close(&folder.serve("").varcast("analysis").csv().numbers("mean"), &expected, 1e-6);
     }
 }
+
+#[test]
+fn either_spelling_of_a_longitude_and_any_at_a_pole_are_one_place() {
+    let system = format!(
+        "{CYCLE}grid = {{ kind = 'latlon', lat = [80, 90], lon = [350, 10], spacing = 10 }}
+        model.kind = 'persistence'
+        background.covariance = {{ kind = 'exponential', sigma = 1, length = 500 }}
+        method.kind = 'kalman'"
+    );
+    let file = |places: &[&str]| {
+        places.iter().fold("time,lat,lon,value,sigma\n".into(), |rows: String, place| {
+            format!("{rows}2026-01-01,{place},2,1\n")
+        })
+    };
+    let folder =
+        Folder::with(&system, &file(&["80,-10", "80,350", "90,10", "90,123", "85,-2.5", "85,357.5"]));
+    assert!(folder.try_run("").ok().stderr.contains("3 accepted, 3 duplicate"));
+    folder.write("observations.csv", file(&["80,350"]));
+    assert_close(
+        &folder.run("").numbers("mean")[2..3],
+        &[(-chord([80.0, -10.0], [80.0, 10.0]) / 500.0).exp()],
+        1e-9,
+    );
+}

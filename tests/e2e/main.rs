@@ -5,6 +5,7 @@ mod cache;
 mod cli;
 mod crash;
 mod daemon;
+mod docs;
 mod faults;
 mod files;
 mod filters;

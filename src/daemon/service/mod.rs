@@ -1,13 +1,14 @@
 //! `varcast.v1.AssimilationService`.
 
 pub mod cycles;
+mod flow;
 pub mod outcomes;
 pub mod push;
 mod states;
 
 use std::sync::Arc;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -19,6 +20,7 @@ use crate::remote::v1::assimilation_service_server::AssimilationService;
 use crate::remote::v1::system::State;
 use crate::remote::{Wire, timestamp, v1};
 use crate::store::cache::DiskCache;
+use flow::{Limit, Outbox};
 
 /// Each holds a thread until its client has read it, and pushes need threads too.
 const MAX_COMPUTATIONS: usize = 64;
@@ -43,43 +45,6 @@ pub struct Service {
     streams: Limit,
     batches: Arc<Semaphore>,
     cache: DiskCache,
-}
-
-/// How many of something may be in progress at once.
-#[derive(Clone)]
-pub struct Limit(Arc<Semaphore>, usize, &'static str);
-
-impl Limit {
-    fn new(most: usize, what: &'static str) -> Self {
-        Self(Semaphore::new(most).into(), most, what)
-    }
-
-    pub fn take(&self) -> Result<OwnedSemaphorePermit, Status> {
-        let Self(permits, most, what) = self;
-        permits.clone().try_acquire_owned().map_err(|_| {
-            Status::resource_exhausted(format!("{most} {what} are in progress, which is the limit"))
-        })
-    }
-}
-
-/// The sending end of a response stream. It waits while the client is behind.
-struct Outbox<T>(mpsc::Sender<Result<T, Status>>);
-
-impl<T> Outbox<T> {
-    async fn send(&self, message: T) -> Result<()> {
-        self.0.send(Ok(message)).await.map_err(|_| error!(Cancelled, "the client left"))
-    }
-
-    /// Sends nothing if the message is empty, and still notices a client that has left.
-    fn send_blocking(&self, message: T) -> Result<()>
-    where
-        T: Default + PartialEq,
-    {
-        if message == T::default() && !self.0.is_closed() {
-            return Ok(());
-        }
-        self.0.blocking_send(Ok(message)).map_err(|_| error!(Cancelled, "the client left"))
-    }
 }
 
 impl Service {
