@@ -125,7 +125,7 @@ def churn(varcast: Varcast, folder: Path) -> None:
         grid = { kind = "ring", size = 20000 }
         model.kind = "persistence"
         background.covariance = { kind = "diagonal", sigma = 1 }
-        method = { kind = "3dvar", preconditioner = { kind = "ritzit", rank = 11, oversampling = 0 } }
+        method = { kind = "3dvar", std.kind = "none", preconditioner = { kind = "ritzit", rank = 11, oversampling = 0 } }
     """)
     rng = np.random.default_rng(0)
     write_observations(
