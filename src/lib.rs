@@ -47,6 +47,7 @@ mod observation;
 mod grid;
 
 mod formats;
+
 mod linalg;
 
 mod error;

@@ -107,7 +107,7 @@ impl Run {
                 ranks::lead(&system, cycle, &checkpoint, observations, &*cache, |observations, cache| {
                     system.run(cycle, &checkpoint, observations, cache)
                 })?;
-            system.output.thin(&mut analysis.estimates, &system.schedule, &system.problem.grid);
+            system.output.drop_steps(&mut analysis.estimates, &system.schedule);
             analysis.estimates.iter().try_for_each(|estimate| write(&mut analyses, estimate, &[]))?;
             let first = [
                 cycle.to_string(),

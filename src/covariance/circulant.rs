@@ -23,14 +23,25 @@ pub struct Circulant {
     /// Cells along each axis of the grid.
     inner: [usize; 2],
     torus: Torus,
-    /// The roots of the eigenvalues, with the transforms' scaling.
-    roots: Vec<f64>,
+    sigma: Vec<f64>,
+    /// The roots of the eigenvalues.
+    roots: Gains,
+    /// The eigenvalues and their inverses, for the solvers that use them.
+    square: OnceLock<Gains>,
+    inverse: OnceLock<Gains>,
+}
+
+/// A factor for each wave of the torus, with the transforms' scaling.
+struct Gains {
+    values: Vec<f64>,
     /// A faster way to apply them, on some grids.
     segments: Option<Segments>,
-    sigma: Vec<f64>,
-    /// Likewise the eigenvalues and their inverses, for the solvers that use them.
-    square: OnceLock<Vec<f64>>,
-    inverse: OnceLock<Vec<f64>>,
+}
+
+impl Gains {
+    fn new(torus: &Torus, values: Vec<f64>) -> Self {
+        Self { segments: Segments::new(torus, &values), values }
+    }
 }
 
 /// The most that dropping negative eigenvalues may change a correlation.
@@ -122,9 +133,8 @@ impl Circulant {
             spectrum.iter().map(|value| value.max(0.0).sqrt() / spectrum.len() as f64).collect();
         Self {
             inner: lattice.axes.map(|axis| axis.size),
-            segments: Segments::new(&torus, &roots),
+            roots: Gains::new(&torus, roots),
             torus,
-            roots,
             sigma,
             square: OnceLock::new(),
             inverse: OnceLock::new(),
@@ -134,16 +144,20 @@ impl Circulant {
     /// A function of the torus's correlation matrix, cut down to the grid and scaled by `sigma`.
     fn apply_function(
         &self,
-        gains: &OnceLock<Vec<f64>>,
+        gains: &OnceLock<Gains>,
         f: fn(f64) -> f64,
         sigma: Option<&[f64]>,
         block: &[f64],
         out: &mut [f64],
     ) {
-        let cells = self.roots.len() as f64;
-        let gains =
-            gains.get_or_init(|| self.roots.iter().map(|root| f((root * cells).powi(2)) / cells).collect());
-        self.convolve(
+        let cells = self.roots.values.len() as f64;
+        let gains = gains.get_or_init(|| {
+            Gains::new(
+                &self.torus,
+                self.roots.values.iter().map(|root| f((root * cells).powi(2)) / cells).collect(),
+            )
+        });
+        self.filter(
             gains,
             Fields { values: block, shape: self.inner, sigma },
             Fields { values: out, shape: self.inner, sigma },
@@ -183,8 +197,8 @@ impl Circulant {
         })
     }
 
-    fn apply_root(&self, input: Fields<&[f64]>, out: Fields<&mut [f64]>) {
-        let Some(segments) = &self.segments else { return self.convolve(&self.roots, input, out) };
+    fn filter(&self, gains: &Gains, input: Fields<&[f64]>, out: Fields<&mut [f64]>) {
+        let Some(segments) = &gains.segments else { return self.convolve(&gains.values, input, out) };
         let fields = input.values.chunks_exact(input.shape[0]).zip(out.values.chunks_exact_mut(out.shape[0]));
         parallel::each(fields.enumerate(), 3 * input.values.len(), |(field, (from, to))| {
             let [before, after] = [input.sigma, out.sigma]
@@ -202,7 +216,7 @@ impl Circulant {
         parallel::each(pairs, 3 * input.values.len().max(out_cells), |(pair, (from, to))| {
             let mut space = scratch::take(2 * self.torus.space());
             let (field, spare) =
-                bytemuck::cast_slice_mut::<f64, Complex64>(&mut space).split_at_mut(self.roots.len());
+                bytemuck::cast_slice_mut::<f64, Complex64>(&mut space).split_at_mut(self.roots.values.len());
             if input_cells < field.len() {
                 field.fill(Complex64::ZERO);
             }
@@ -220,21 +234,25 @@ impl Root for Circulant {
     }
 
     fn controls(&self) -> usize {
-        self.sigma.len() / (self.inner[0] * self.inner[1]) * self.roots.len()
+        self.sigma.len() / (self.inner[0] * self.inner[1]) * self.roots.values.len()
     }
 
     fn root(&self, controls: &[f64], out: &mut [f64]) {
         let input = Fields { values: controls, shape: self.torus.sides, sigma: None };
-        self.apply_root(input, Fields { values: out, shape: self.inner, sigma: Some(&self.sigma) });
+        self.filter(&self.roots, input, Fields { values: out, shape: self.inner, sigma: Some(&self.sigma) });
     }
 
     fn root_transpose(&self, states: &[f64], out: &mut [f64]) {
         let input = Fields { values: states, shape: self.inner, sigma: Some(&self.sigma) };
-        self.apply_root(input, Fields { values: out, shape: self.torus.sides, sigma: None });
+        self.filter(&self.roots, input, Fields { values: out, shape: self.torus.sides, sigma: None });
     }
 
     fn shape(&self, _: &Lattice) -> Shape {
-        Shape { fields: self.controls() / self.roots.len(), sides: self.torus.sides, periodic: [true; 2] }
+        Shape {
+            fields: self.controls() / self.roots.values.len(),
+            sides: self.torus.sides,
+            periodic: [true; 2],
+        }
     }
 
     fn apply(&self, states: &[f64], out: &mut [f64]) {

@@ -119,8 +119,11 @@ mod tests {
             for column in [0, 3, 880, 4444, size - 1] {
                 let (mut unit, mut controls) = (vec![0.0; 2 * size], vec![0.0; covariance.controls()]);
                 unit[size + column] = 1.0;
+                let mut at_once = unit.clone();
+                covariance.apply(&unit, &mut at_once);
                 covariance.root_transpose(&unit, &mut controls);
                 covariance.root(&controls, &mut unit);
+                assert!(unit.iter().zip(at_once).all(|(a, b)| (a - b).abs() < 1e-10));
                 for (i, got) in unit.iter().enumerate() {
                     let r = grid.metric().chord(grid.position(i), grid.position(column)) / 2.0;
                     assert!(

@@ -28,9 +28,12 @@ impl Output {
         (0..grid.size()).filter(|&element| self.variables[grid.variable(element)]).collect()
     }
 
-    /// Drops the steps that are not kept, and sets the other variables' means to NaN.
-    pub fn thin(&self, estimates: &mut Vec<Estimate>, schedule: &Schedule, grid: &Grid) {
+    pub fn drop_steps(&self, estimates: &mut Vec<Estimate>, schedule: &Schedule) {
         estimates.retain(|Estimate { step, .. }| step % self.every == 0 || step % schedule.window == 0);
+    }
+
+    /// Sets the means that are not kept to NaN, which is how the record knows them.
+    pub fn blank_variables(&self, estimates: &mut [Estimate], grid: &Grid) {
         for estimate in estimates.iter_mut().filter(|_| self.variables.contains(&false)) {
             let dropped = estimate
                 .mean

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use super::{Cycler, Verdict};
 use crate::error::Result;
 use crate::formats::settings::Table;
-use crate::linalg::{Block, memory};
+use crate::linalg::{Block, memory, scratch};
 use crate::method::{Analysis, Checkpoint, Problem};
 use crate::model;
 use crate::observation::{Observation, Window};
@@ -89,10 +89,10 @@ pub(super) fn review(
     {
         // A run that blows up is no failure of the cycle. The oldest is the likeliest to.
         while k > 0 && !runs.is_empty() {
-            let mut stepped = runs.clone();
+            let mut stepped = scratch::take(runs.len());
             if model::advance(&*problem.model, estimate.step - 1, &runs, &mut stepped).is_ok() {
                 problem.bounds.clamp(&mut stepped);
-                runs = stepped;
+                runs.copy_from_slice(&stepped);
                 break;
             }
             runs.truncate(runs.columns() - 1);

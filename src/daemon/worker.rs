@@ -16,6 +16,8 @@ use crate::remote::{outcomes, ranks};
 const MOST_SETTLING: u32 = 10;
 /// Between tries to write to a disk that is full.
 const PAUSE: Duration = Duration::from_millis(500);
+/// How long an idle system keeps its threads, and with them their work space.
+const LINGER: Duration = Duration::from_secs(5);
 /// The stored cycles that the monitor learns from after a start.
 const RECALLED: u64 = 30;
 
@@ -38,9 +40,17 @@ fn yield_to_queries() {
     let _it_is_only_slower_without = rustix::process::nice(5);
 }
 
+/// In a shared pool, a long solve would starve the other systems, and the forecasts, which use the
+/// global one.
+fn own_pool() -> Result<rayon::ThreadPool> {
+    let builder = rayon::ThreadPoolBuilder::new().start_handler(|_| yield_to_queries());
+    builder.build().map_err(|cause| error!(Io, "starting threads: {cause}"))
+}
+
 impl Worker {
-    fn work(&self, woken: &mpsc::Receiver<()>) {
-        let Runner { system, ledger, monitor, .. } = &*self.runner;
+    /// Shows the monitor the latest stored cycles.
+    fn recall(&self) {
+        let Runner { ledger, monitor, .. } = &*self.runner;
         let at = self.runner.progress().at;
         for cycle in at.finished.saturating_sub(RECALLED).max(at.oldest)..at.finished {
             let chi_squared = ledger
@@ -60,26 +70,25 @@ impl Worker {
                 stations.iter().map(|(fate, station)| (station.as_str(), *fate)),
             );
         }
+    }
+
+    fn work(&self, woken: &mpsc::Receiver<()>) {
+        self.recall();
+        let mut pool = None;
         loop {
             while let Some(wait) = self.wait() {
-                let _either_way_look_again = woken.recv_timeout(wait);
-            }
-            // A pool of its own: in a shared one, a long solve would starve the other systems,
-            // and the forecasts, which use the global pool.
-            let pool = rayon::ThreadPoolBuilder::new()
-                .start_handler(|_| yield_to_queries())
-                .build()
-                .map_err(|cause| error!(Io, "starting threads: {cause}"));
-            let mut interventions = 0;
-            let outcome = pool.and_then(|pool| {
-                while self.wait().is_none() {
-                    interventions = self.runner.progress.borrow().interventions;
-                    pool.install(|| catching_panics(|| self.run_next(interventions)))?;
+                if wait > LINGER && pool.is_some() {
+                    pool.take_if(|_| woken.recv_timeout(LINGER).is_err());
+                } else {
+                    let _either_way_look_again = woken.recv_timeout(wait);
                 }
-                Ok(())
+            }
+            let interventions = self.runner.progress.borrow().interventions;
+            let outcome = pool.take().map_or_else(own_pool, Ok).and_then(|own| {
+                pool.insert(own).install(|| catching_panics(|| self.run_next(interventions)))
             });
             if let Err(cause) = outcome {
-                tracing::error!(system = system.name, "failed in {cause}");
+                tracing::error!(system = self.runner.system.name, "failed in {cause}");
                 self.fail(cause, interventions);
             }
         }
@@ -99,22 +108,21 @@ impl Worker {
 
     /// Tries a write until the record takes it, holding the position still during each try. It is
     /// dropped if an operator has intervened since.
-    fn persist(&self, interventions: u64, mut write: impl FnMut() -> Result<()>) -> bool {
-        let is_written = loop {
+    fn persist(&self, interventions: u64, mut write: impl FnMut() -> Result<()>) {
+        loop {
             let moving = self.runner.moving.lock();
             if self.runner.progress.borrow().interventions != interventions {
-                break false;
+                break;
             }
-            let Err(cause) = write() else { break true };
+            let Err(cause) = write() else { break };
             drop(moving);
             self.runner
                 .monitor
                 .lock()
                 .raise(Alert::Record, || format!("cycles wait, since they cannot be stored: {cause}"));
             std::thread::sleep(PAUSE);
-        };
+        }
         self.runner.monitor.lock().clear(&Alert::Record);
-        is_written
     }
 
     fn run_next(&self, interventions: u64) -> Result<()> {
@@ -149,7 +157,8 @@ impl Worker {
             ranks::lead(system, cycle, &prior, observations, &*self.cache, |observations, cache| {
                 system.run_and_review(cycle, &prior, observations, cache)
             })?;
-        system.output.thin(&mut analysis.estimates, &system.schedule, &system.problem.grid);
+        system.output.drop_steps(&mut analysis.estimates, &system.schedule);
+        system.output.blank_variables(&mut analysis.estimates, &system.problem.grid);
         drop(prior);
         self.store(cycle, analysis, &review, interventions);
         self.release_cache();

@@ -2,9 +2,9 @@
 
 use std::io::Read;
 
-use npyz::{DType, NpyFile, Order, TypeChar};
+use npyz::{DType, NpyFile, NpyHeader, Order, TypeChar};
 
-use super::text;
+use super::{floats, text};
 use crate::error::{Context, Result, bail, error};
 
 /// A matrix of finite numbers.
@@ -60,7 +60,8 @@ pub fn parse(bytes: &[u8]) -> Result<Matrix> {
 
 fn npy(bytes: &[u8]) -> Result<Matrix> {
     let damaged = |cause: std::io::Error| error!(Invalid, "not a readable .npy file: {cause}");
-    let file = NpyFile::new(bytes).map_err(damaged)?;
+    let mut data = bytes;
+    let file = NpyFile::with_header(NpyHeader::from_reader(&mut data).map_err(damaged)?, data);
     let (rows, columns) = match *file.shape() {
         [] => (1, 1),
         [len] => (len as usize, 1),
@@ -80,6 +81,10 @@ fn npy(bytes: &[u8]) -> Result<Matrix> {
     let scalar =
         if let DType::Plain(plain) = &dtype { Some((plain.type_char(), plain.size_field())) } else { None };
     let values = match scalar {
+        // The usual type, many times as fast as through the reader.
+        _ if let ("'<f8'", Some(data)) = (dtype.descr().as_str(), data.get(..8 * rows * columns)) => {
+            Ok(floats::from_bytes(data).collect())
+        }
         Some((TypeChar::Float, 8)) => file.into_vec(),
         Some((TypeChar::Float, 4)) => widen::<f32>(file, f64::from),
         Some((TypeChar::Int, 8)) => widen::<i64>(file, |value| value as f64),
@@ -200,7 +205,7 @@ fn matrix_market(text: &str) -> Result<Matrix> {
 pub fn to_npy(rows: usize, columns: usize, values: &[f64]) -> Vec<u8> {
     let header = format!("{{'descr': '<f8', 'fortran_order': True, 'shape': ({rows}, {columns}), }}");
     let start = b"\x93NUMPY\x01\x00\x76\x00".iter().copied().chain(format!("{header:<117}\n").into_bytes());
-    start.chain(values.iter().flat_map(|value| value.to_le_bytes())).collect()
+    start.chain(floats::to_bytes(values)).collect()
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 mod dart;
 mod dates;
+pub mod floats;
 pub mod layout;
 pub mod matrix;
 pub mod netcdf;

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::fs::File;
-use std::io::Write;
+use std::io::{BufWriter, Write};
 use std::path::Path;
 
 use jiff::Timestamp;
@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use super::netcdf::NetcdfWriter;
 use super::text;
 use crate::error::{Context, Error, Result, bail};
+use crate::linalg::parallel;
 
 /// What a run of state elements stands for. A list that the grid does not have is empty.
 #[derive(Clone, Debug, Default)]
@@ -145,20 +146,19 @@ impl StateWriter {
 }
 
 pub struct CsvWriter {
-    csv: csv::Writer<Box<dyn Write + Send>>,
+    out: BufWriter<Box<dyn Write + Send>>,
     format: Format,
     started: bool,
 }
 
 impl CsvWriter {
     const FIRST_COLUMNS: [&'static str; 4] = ["time", "index", "mean", "std"];
+    /// Cells that one thread formats at a time, and the pieces of that size that are held at once.
+    const PIECE: usize = 1 << 13;
+    const PIECES: usize = 16;
 
     fn new(out: Box<dyn Write + Send>, format: Format) -> Self {
-        Self {
-            csv: csv::WriterBuilder::new().buffer_capacity(1 << 16).from_writer(out),
-            format,
-            started: false,
-        }
+        Self { out: BufWriter::with_capacity(1 << 16, out), format, started: false }
     }
 
     pub fn write(
@@ -176,39 +176,94 @@ impl CsvWriter {
         let axes = || axes.into_iter().filter(|(_, list)| !list.is_empty());
         if !std::mem::replace(&mut self.started, true) {
             let more = names().map(|column| column.0).chain(axes().map(|column| column.0));
-            self.csv.write_record(
-                Self::FIRST_COLUMNS
-                    .into_iter()
-                    .chain(more)
-                    .map(String::from)
-                    .chain(columns.iter().map(|column| column.0.clone())),
-            )?;
+            let titles: Vec<&str> = Self::FIRST_COLUMNS
+                .into_iter()
+                .chain(more)
+                .chain(columns.iter().map(|column| &column.0[..]))
+                .collect();
+            writeln!(self.out, "{}", titles.join(","))?;
         }
-        let (time, mut integer, mut float) = (time.to_string(), itoa::Buffer::new(), ryu::Buffer::new());
-        for (i, &index) in labels.indices.iter().enumerate() {
-            self.csv.write_field(&time)?;
-            self.csv.write_field(integer.format(index))?;
-            for values in [mean, std] {
-                self.csv.write_field(values.get(i).map_or("", |&value| float.format(value)))?;
-            }
-            for (_, list) in names() {
-                self.csv
-                    .write_field(as_text(list.get(i).map_or("", String::as_str), self.format).as_bytes())?;
-            }
-            for list in axes().map(|axis| &axis.1[..]).chain(columns.iter().map(|column| column.1)) {
-                self.csv.write_field(
-                    list.get(i).filter(|value| !value.is_nan()).map_or("", |&value| float.format(value)),
-                )?;
-            }
-            self.csv.write_record(None::<&[u8]>)?;
+        let (time, format) = (format!("{time},"), self.format);
+        let names: Vec<_> = names().map(|column| column.1).collect();
+        let numbers: Vec<&[f64]> =
+            axes().map(|axis| &axis.1[..]).chain(columns.iter().map(|column| column.1)).collect();
+        let write_row = |i: usize, row: &mut Vec<u8>| {
+            row.extend_from_slice(time.as_bytes());
+            row.extend_from_slice(itoa::Buffer::new().format(labels.indices[i]).as_bytes());
+            [mean, std].iter().for_each(|list| push_number(row, list.get(i)));
+            names
+                .iter()
+                .for_each(|list| push_name(row, &as_text(list.get(i).map_or("", String::as_str), format)));
+            numbers.iter().for_each(|list| push_number(row, list.get(i)));
+            row.push(b'\n');
+        };
+        let (count, cells) = (labels.indices.len(), Self::FIRST_COLUMNS.len() + names.len() + numbers.len());
+        let (rows, mut pieces) = (Self::PIECE.div_ceil(cells), [const { Vec::new() }; Self::PIECES]);
+        for first in (0..count).step_by(rows * Self::PIECES) {
+            parallel::each(
+                (first..).step_by(rows).zip(&mut pieces),
+                20 * cells * (count - first),
+                |(first, piece)| {
+                    piece.clear();
+                    (first..count.min(first + rows)).for_each(|i| write_row(i, piece));
+                },
+            );
+            pieces.iter().try_for_each(|piece| self.out.write_all(piece))?;
         }
         Ok(())
     }
 
     pub fn finish(mut self) -> Result<()> {
         if !self.started {
-            self.csv.write_record(Self::FIRST_COLUMNS)?;
+            writeln!(self.out, "{}", Self::FIRST_COLUMNS.join(","))?;
         }
-        Ok(self.csv.flush()?)
+        Ok(self.out.flush()?)
+    }
+}
+
+/// The shortest digits that read back as the same number.
+fn push_number(row: &mut Vec<u8>, value: Option<&f64>) {
+    row.push(b',');
+    if let Some(&value) = value.filter(|value| !value.is_nan()) {
+        row.extend_from_slice(zmij::Buffer::new().format(value).as_bytes());
+    }
+}
+
+fn push_name(row: &mut Vec<u8>, name: &str) {
+    row.push(b',');
+    if name.contains([',', '"', '\r', '\n']) {
+        row.extend_from_slice(format!("\"{}\"", name.replace('"', "\"\"")).as_bytes());
+    } else {
+        row.extend_from_slice(name.as_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_csv_reader_gets_back_every_name_and_number_in_order() {
+        let (count, names) = (60_000, ["plain", "a, b", "say \"x\"", "two\nlines"]);
+        let labels = Labels {
+            indices: (0..count).collect(),
+            stations: names.iter().cycle().take(count as usize).map(|&name| name.into()).collect(),
+            ..Labels::default()
+        };
+        let mean: Vec<f64> =
+            (0..count).map(|i| (i as f64).sin() * 10f64.powi(i as i32 % 600 - 300)).collect();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut writer = StateWriter::create(Some(file.path()), Format::Csv).unwrap();
+        writer.write(Timestamp::UNIX_EPOCH, &labels, &mean, &[], &[]).unwrap();
+        writer.finish().unwrap();
+        let rows: Vec<_> =
+            csv::Reader::from_path(file.path()).unwrap().into_records().map(Result::unwrap).collect();
+        assert_eq!(rows.len(), mean.len());
+        for (i, row) in rows.iter().enumerate() {
+            assert_eq!(
+                (row[1].parse(), row[2].parse(), &row[3], &row[4]),
+                (Ok(i), Ok(mean[i]), "", names[i % 4])
+            );
+        }
     }
 }

@@ -52,13 +52,24 @@ pub trait Field: Vector + Send + Sync {
 /// Values that one piece of parallel work reads.
 const PIECE: usize = 1 << 14;
 
+/// The times in one piece of parallel work. They are even, since a Fourier transform takes two.
+pub fn times_per_piece(rows: usize) -> usize {
+    (PIECE / rows).max(1).next_multiple_of(2)
+}
+
 impl Vector for Block {
     fn zero_like(&self) -> Self {
         Self::zeros(self.rows(), self.columns())
     }
 
     fn dot(&self, other: &Self) -> f64 {
-        vector::dot(self, other)
+        if self.len() <= PIECE {
+            return vector::dot(self, other);
+        }
+        let mut sums = vec![0.0; self.len().div_ceil(PIECE)];
+        let pieces = self.chunks(PIECE).zip(other.chunks(PIECE)).zip(&mut sums);
+        parallel::each(pieces, self.len() / 4, |((a, b), sum)| *sum = vector::dot(a, b));
+        sums.iter().sum()
     }
 
     fn combine(&mut self, keep: f64, factor: f64, other: &Self) {
@@ -86,8 +97,7 @@ impl Field for Block {
 
     fn map(&self, rows: usize, first: Option<OnBlock>, operator: OnBlock) -> Result<Self> {
         let mut out = Self::zeros(rows, self.columns());
-        let (skipped, group) =
-            (usize::from(first.is_some()), (PIECE / self.rows()).max(1).next_multiple_of(2));
+        let (skipped, group) = (usize::from(first.is_some()), times_per_piece(self.rows()));
         let (head, rest) = out.split_at_mut(skipped * rows);
         let later =
             self[skipped * self.rows()..].chunks(group * self.rows()).zip(rest.chunks_mut(group * rows));

@@ -18,6 +18,9 @@ pub struct Team {
     pub broadcast: fn(usize, &mut [u8]),
 }
 
+/// Values in a message.
+const PIECE: usize = 1 << 17;
+
 thread_local! {
     static TEAM: Cell<Option<Team>> = const { Cell::new(None) };
 }
@@ -36,13 +39,11 @@ pub fn within<T>(team: Option<Team>, work: impl FnOnce() -> T) -> T {
     work()
 }
 
-pub fn is_active() -> bool {
-    TEAM.get().is_some()
-}
-
 impl Team {
-    fn part(self, rank: usize, count: usize) -> Range<usize> {
-        count * rank / self.size..count * (rank + 1) / self.size
+    /// A rank's share of `0..len`, in whole pieces.
+    fn part(self, rank: usize, len: usize, piece: usize) -> Range<usize> {
+        let start = |rank: usize| len.min(len.div_ceil(piece) * rank / self.size * piece);
+        start(rank)..start(rank + 1)
     }
 
     /// Gives every process the list of rank `from`.
@@ -53,16 +54,27 @@ impl Team {
         (self.broadcast)(from, bytemuck::cast_slice_mut(list));
     }
 
-    /// The same for matrices. The sender gives them, and the others get them.
-    pub fn spread_blocks(self, from: usize, own: &[&Block]) -> Vec<Block> {
-        let mut shapes: Vec<[usize; 2]> = own.iter().map(|block| [block.rows(), block.columns()]).collect();
+    /// Gives matrices to the others, which must [receive](Self::receive) them.
+    pub fn send(self, blocks: &[&Block]) {
+        let mut shapes: Vec<[usize; 2]> =
+            blocks.iter().map(|block| [block.rows(), block.columns()]).collect();
+        self.spread(self.rank, &mut shapes);
+        // MPI wants the sender's buffer writable too.
+        let mut buffer = Vec::new();
+        for piece in blocks.iter().flat_map(|block| block.chunks(PIECE)) {
+            piece.clone_into(&mut buffer);
+            (self.broadcast)(self.rank, bytemuck::cast_slice_mut(&mut buffer));
+        }
+    }
+
+    pub fn receive(self, from: usize) -> Vec<Block> {
+        let mut shapes: Vec<[usize; 2]> = Vec::new();
         self.spread(from, &mut shapes);
-        let spread = |(i, [rows, columns]): (usize, [usize; 2])| {
-            let mut block = if self.rank == from { own[i].clone() } else { Block::zeros(rows, columns) };
-            (self.broadcast)(from, bytemuck::cast_slice_mut(&mut block));
-            block
-        };
-        shapes.into_iter().enumerate().map(spread).collect()
+        let mut blocks: Vec<Block> =
+            shapes.into_iter().map(|[rows, columns]| Block::zeros(rows, columns)).collect();
+        let pieces = blocks.iter_mut().flat_map(|block| block.chunks_mut(PIECE));
+        pieces.for_each(|piece| (self.broadcast)(from, bytemuck::cast_slice_mut(piece)));
+        blocks
     }
 
     /// Does this process's part alone. If any fails, all fail as the first did.
@@ -85,25 +97,47 @@ impl Team {
     }
 }
 
-/// Updates `values`, which are pieces of length `piece`. `job` gets a run of whole pieces, and the
-/// number of the first.
+/// Runs `job` on this process's part of `0..len`, which is a run of whole pieces. Follow it with an
+/// [`exchange`] of each list that the job has changed.
+pub fn own_part(len: usize, piece: usize, job: impl FnOnce(Range<usize>) -> Result<()>) -> Result<()> {
+    match TEAM.get().filter(|_| len > piece) {
+        Some(team) => team.attempt(|| job(team.part(team.rank, len, piece))),
+        None => job(0..len),
+    }
+}
+
+/// Gives each process the others' parts of a list.
+pub fn exchange<T: bytemuck::Pod>(values: &mut [T], piece: usize) {
+    let Some(team) = TEAM.get().filter(|_| values.len() > piece) else { return };
+    for rank in 0..team.size {
+        let part = team.part(rank, values.len(), piece);
+        (team.broadcast)(rank, bytemuck::cast_slice_mut(&mut values[part]));
+    }
+}
+
+/// Both, for one list. `job` gets its part, and the number of the first piece there.
 pub fn share(
     values: &mut [f64],
     piece: usize,
     job: impl FnOnce(usize, &mut [f64]) -> Result<()>,
 ) -> Result<()> {
-    let (len, count) = (values.len(), values.len().div_ceil(piece.max(1)));
-    let Some(team) = TEAM.get().filter(|_| count > 1) else { return job(0, values) };
-    let span =
-        |rank: usize| team.part(rank, count).start * piece..len.min(team.part(rank, count).end * piece);
-    team.attempt(|| job(team.part(team.rank, count).start, &mut values[span(team.rank)]))?;
-    (0..team.size).for_each(|rank| (team.broadcast)(rank, bytemuck::cast_slice_mut(&mut values[span(rank)])));
+    let piece = piece.max(1);
+    own_part(values.len(), piece, |part| job(part.start / piece, &mut values[part]))?;
+    exchange(values, piece);
     Ok(())
 }
 
 /// The results of `count` jobs in order, where `jobs` does a run of them.
 pub fn gather(count: usize, jobs: impl FnOnce(Range<usize>) -> Result<Vec<Block>>) -> Result<Vec<Block>> {
     let Some(team) = TEAM.get() else { return jobs(0..count) };
-    let own = team.attempt(|| jobs(team.part(team.rank, count)))?;
-    Ok((0..team.size).flat_map(|rank| team.spread_blocks(rank, &own.iter().collect::<Vec<_>>())).collect())
+    let (mut own, mut all) = (team.attempt(|| jobs(team.part(team.rank, count, 1)))?, Vec::new());
+    for rank in 0..team.size {
+        if rank == team.rank {
+            team.send(&own.iter().collect::<Vec<_>>());
+            all.append(&mut own);
+        } else {
+            all.extend(team.receive(rank));
+        }
+    }
+    Ok(all)
 }

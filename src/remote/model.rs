@@ -12,6 +12,7 @@ use tonic::{Code, Status};
 use super::v1::model_client::ModelClient;
 use super::{Wire, v1};
 use crate::error::{Context, Result, bail, error};
+use crate::formats::floats::{from_bytes, to_bytes};
 use crate::formats::settings::Table;
 use crate::formats::time::Period;
 use crate::linalg::vector;
@@ -129,8 +130,7 @@ impl Servers {
         block: &[f64],
         out: &mut [f64],
     ) -> Result<()> {
-        let bytes = |values: &[f64]| values.iter().flat_map(|value| value.to_le_bytes()).collect::<Vec<u8>>();
-        let (share, about) = ((block.len() / inputs).div_ceil(self.endpoints.len()).max(1), bytes(about));
+        let (share, about) = ((block.len() / inputs).div_ceil(self.endpoints.len()).max(1), to_bytes(about));
         let step = header.step as u64;
         let header = v1::BlockRequest {
             time: Some((self.clock)(step)?.wire()),
@@ -138,7 +138,7 @@ impl Servers {
             ..header
         };
         let send = |vectors: &[f64]| {
-            let (values, count) = (bytes(vectors), vectors.len() / inputs);
+            let (values, count) = (to_bytes(vectors), vectors.len() / inputs);
             let piece = |bytes: &[u8], i: usize| bytes.chunks(PIECE).nth(i).unwrap_or_default().to_vec();
             let message = |i: usize| {
                 let first = if i == 0 {
@@ -164,8 +164,7 @@ impl Servers {
                         answer.len() / 8
                     );
                 }
-                let values: Vec<f64> =
-                    answer.as_chunks().0.iter().map(|word| f64::from_le_bytes(*word)).collect();
+                let values: Vec<f64> = from_bytes(&answer).collect();
                 if !vector::is_finite(&values) {
                     bail!(
                         Numerical,

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use super::Lock;
 use crate::error::{Error, Result, bail, catching_panics, error};
+use crate::formats::floats::{from_bytes, to_bytes};
 use crate::linalg::Block;
 use crate::method::cache::{Cache, InMemory, Key, Value};
 use crate::remote::{Wire, v1};
@@ -340,12 +341,8 @@ impl Wire for Entry {
 fn encode(blocks: &[Block]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(blocks.iter().map(|block| 8 * (block.len() + 2)).sum());
     for block in blocks {
-        bytes.extend(
-            [block.rows() as f64, block.columns() as f64]
-                .iter()
-                .chain(block.iter())
-                .flat_map(|value| value.to_le_bytes()),
-        );
+        bytes.extend(to_bytes(&[block.rows() as f64, block.columns() as f64]));
+        bytes.extend(to_bytes(block));
     }
     bytes
 }
@@ -356,7 +353,7 @@ fn decode(bytes: &[u8]) -> Option<Vec<Block>> {
         let [rows, columns] = [rows, columns].map(|word| f64::from_le_bytes(*word) as usize);
         let values;
         (values, words) = rest.split_at_checked(rows.checked_mul(columns)?)?;
-        blocks.push(Block::new(rows, columns, values.iter().map(|word| f64::from_le_bytes(*word)).collect()));
+        blocks.push(Block::new(rows, columns, from_bytes(values.as_flattened()).collect()));
     }
     Some(blocks)
 }

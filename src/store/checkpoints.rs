@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use rusqlite::{OptionalExtension, params};
 
 use super::cycles::ID;
-use super::{Ledger, blob, damaged, from_bytes};
+use super::{Ledger, blob, damaged};
 use crate::error::Result;
+use crate::formats::floats::from_bytes;
 use crate::linalg::Block;
 use crate::method::cache::Key;
 use crate::method::{Checkpoint, Problem};

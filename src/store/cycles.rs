@@ -6,9 +6,10 @@ use jiff::Timestamp;
 use prost::Message;
 use rusqlite::{OptionalExtension, Transaction, params};
 
-use super::{Ledger, Position, blob, damaged, to_bytes};
+use super::{Ledger, Position, blob, damaged};
 use crate::cycle::{Cycler, Review};
 use crate::error::Result;
+use crate::formats::floats::to_bytes;
 use crate::linalg::Block;
 use crate::method::{Analysis, Diagnostics};
 use crate::remote::{outcomes, v1};

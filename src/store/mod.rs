@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::{FairMutex, Mutex};
-use rusqlite::{Connection, OpenFlags, Transaction};
+use rusqlite::{Connection, Transaction};
 
 use crate::error::{Context, Error, Result, bail, error};
 
@@ -35,14 +35,6 @@ impl From<rusqlite::Error> for Error {
 
 fn damaged(cause: impl std::fmt::Display) -> Error {
     error!(Io, "the record is damaged: {cause}")
-}
-
-fn to_bytes(values: &[f64]) -> Vec<u8> {
-    values.iter().flat_map(|value| value.to_le_bytes()).collect()
-}
-
-fn from_bytes(bytes: &[u8]) -> impl Iterator<Item = f64> {
-    bytes.as_chunks().0.iter().map(|word| f64::from_le_bytes(*word))
 }
 
 fn blob<'a>(row: &'a rusqlite::Row, column: usize) -> Result<&'a [u8]> {
@@ -118,8 +110,7 @@ impl Record {
     /// Runs `work` on a connection that no writer holds up.
     fn read<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
         let spare = self.readers.lock().pop();
-        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let connection = spare.map_or_else(|| Connection::open_with_flags(&self.path, flags), Ok)?;
+        let connection = spare.map_or_else(|| schema::connect_reader(&self.path), Ok)?;
         let result = work(&connection);
         let mut readers = self.readers.lock();
         if readers.len() < SPARE_READERS {

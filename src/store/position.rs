@@ -2,8 +2,9 @@
 
 use rusqlite::{Connection, Transaction, params};
 
-use super::{Ledger, to_bytes};
+use super::Ledger;
 use crate::error::Result;
+use crate::formats::floats::to_bytes;
 
 /// Numbers of cycles; the migration that makes the table `systems` explains each.
 #[derive(Clone, Copy, Debug, Default)]

@@ -59,6 +59,43 @@ fn stored_steps(runner: &Runner, wanted: Option<Steps>) -> Result<Range<u64>> {
     })
 }
 
+/// What is left of a query of analyses.
+struct Cursor {
+    runner: Arc<Runner>,
+    steps: Range<u64>,
+    elements: Vec<usize>,
+    /// Where to go on among the elements, at the first of the steps.
+    first: usize,
+}
+
+impl Cursor {
+    /// The most steps in a turn.
+    const STEPS: usize = 64;
+
+    /// About a chunk of values, and the cursor again unless that was all.
+    fn read(mut self) -> Result<(Vec<v1::ReadAnalysisResponse>, Option<Self>)> {
+        let (Runner { system, ledger, .. }, mut messages) = (&*self.runner, Vec::new());
+        for _ in 0..(CHUNK / self.elements.len().max(1)).clamp(1, Self::STEPS).min(self.steps.clone().count())
+        {
+            let (step, end) = (self.steps.start, self.elements.len().min(self.first + CHUNK));
+            let cycle = system.schedule.cycle_of(step);
+            let StoredAnalysis { elements, mean, std, revision } =
+                ledger.analysis(cycle, step, &self.elements[self.first..end])?;
+            if !elements.is_empty() {
+                let chunk = chunk(system, step, &elements, [mean, std])?;
+                messages.push(v1::ReadAnalysisResponse {
+                    chunk,
+                    cycle: cycle as i64,
+                    revision: revision as i64,
+                });
+            }
+            (self.steps.start, self.first) =
+                if end < self.elements.len() { (step, end) } else { (step + 1, 0) };
+        }
+        Ok((messages, Some(self).filter(|cursor| !cursor.steps.is_empty())))
+    }
+}
+
 pub(super) async fn analysis(
     runner: Arc<Runner>,
     request: v1::ReadAnalysisRequest,
@@ -66,30 +103,22 @@ pub(super) async fn analysis(
 ) -> Result<()> {
     let mut is_owed = !matches!(request.steps, Some(Steps::TimeRange(_)));
     let steps = stored_steps(&runner, request.steps)?;
-    let (selector, selection) = (runner.clone(), request.selection.unwrap_or_default().into());
-    let elements: Arc<[usize]> =
-        blocking(move || selector.system.problem.grid.select(&selection)).await?.into();
-    // No thread waits for a slow client: each read is its own small job.
-    for (step, first) in
-        steps.flat_map(|step| (0..elements.len()).step_by(CHUNK).map(move |first| (step, first)))
-    {
-        let (runner, elements) = (runner.clone(), elements.clone());
-        let read = blocking(move || {
-            let (cycle, elements) =
-                (runner.system.schedule.cycle_of(step), &elements[first..elements.len().min(first + CHUNK)]);
-            let StoredAnalysis { elements, mean, std, revision } =
-                runner.ledger.analysis(cycle, step, elements)?;
-            let chunk = chunk(&runner.system, step, &elements, [mean, std])?;
-            Ok((!elements.is_empty()).then_some(v1::ReadAnalysisResponse {
-                chunk,
-                cycle: cycle as i64,
-                revision: revision as i64,
-            }))
-        });
-        if let Some(message) = read.await? {
+    let selection = request.selection.unwrap_or_default().into();
+    // No thread waits for a slow client: each turn is its own small job. A short query takes one,
+    // since waking threads is most of its time.
+    let mut turn = blocking(move || {
+        let elements = runner.system.problem.grid.select(&selection)?;
+        Cursor { runner, steps, elements, first: 0 }.read()
+    })
+    .await?;
+    loop {
+        let (messages, rest) = turn;
+        for message in messages {
             outbox.send(message).await?;
             is_owed = false;
         }
+        let Some(cursor) = rest else { break };
+        turn = blocking(|| cursor.read()).await?;
     }
     if is_owed {
         bail!(NotFound, "none of that is stored; see the system's `output` table");

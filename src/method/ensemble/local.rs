@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::grid::correlation::gaspari_cohn;
 use crate::grid::{Grid, Metric, Neighbours, Position};
 use crate::linalg::simd::{Lanes, kernel};
-use crate::linalg::{Block, chebyshev, dense, parallel, scratch, team, vector};
+use crate::linalg::{Block, chebyshev, parallel, scratch, team, vector};
 use crate::method::transform::Transform;
 
 /// Elements per piece of parallel work.
@@ -34,39 +34,22 @@ pub fn update(
         radius,
         scheme,
     };
-    let update = |members: MatMut<f64>, offset: usize, reached: &mut [bool]| {
-        let work = 100 * members.nrows() * members.ncols();
-        let bands = parallel::row_bands(members, BAND).zip(reached.chunks_mut(BAND));
-        parallel::try_each(bands, work, |((first, band), reached)| {
-            local.update_band(offset + first, band, reached)
-        })
-    };
-    ensembles.iter_mut().try_for_each(|members| {
-        if !team::is_active() {
-            return update(members.view_mut(), 0, reached);
-        }
-        // Processes exchange whole elements: each one's members, and then whether it was reached.
-        let (count, mut elements) = (members.columns(), Block::zeros(members.columns() + 1, members.rows()));
-        elements.view_mut().subrows_mut(0, count).copy_from(members.t());
-        team::share(&mut elements, BAND * (count + 1), |band, own| {
-            let reached = &mut reached[band * BAND..];
-            update(
-                dense::view_mut(own, count + 1).subrows_mut(0, count).transpose_mut(),
-                band * BAND,
-                reached,
-            )?;
-            own.chunks_exact_mut(count + 1)
-                .zip(reached)
-                .for_each(|(element, reached)| element[count] = f64::from(*reached));
-            Ok(())
+    // Bytes, which processes can exchange.
+    let mut marks = vec![0u8; reached.len()];
+    for members in ensembles {
+        let size = members.rows();
+        team::own_part(size, BAND, |part| {
+            let (offset, work) = (part.start, 100 * part.len() * members.columns());
+            let bands = parallel::row_bands(members.view_mut().subrows_mut(offset, part.len()), BAND);
+            parallel::try_each(bands.zip(marks[part].chunks_mut(BAND)), work, |((first, band), marks)| {
+                local.update_band(offset + first, band, marks)
+            })
         })?;
-        members.view_mut().copy_from(elements.t().subcols(0, count));
-        reached
-            .iter_mut()
-            .zip(elements.each_column())
-            .for_each(|(reached, element)| *reached = element[count] > 0.0);
-        Ok(())
-    })
+        members.each_column_mut().for_each(|member| team::exchange(member, BAND));
+        team::exchange(&mut marks[..size], BAND);
+    }
+    reached.iter_mut().zip(marks).for_each(|(reached, mark)| *reached = mark > 0);
+    Ok(())
 }
 
 struct Local<'a> {
@@ -88,17 +71,26 @@ struct Candidates {
 }
 
 impl Local<'_> {
-    fn update_band(&self, first: usize, mut band: MatMut<f64>, reached: &mut [bool]) -> Result<()> {
+    fn update_band(&self, first: usize, mut band: MatMut<f64>, reached: &mut [u8]) -> Result<()> {
         let (count, padded) = (band.ncols(), self.departures.anomalies.rows());
         let mut elements = scratch::zeros(padded * band.nrows());
-        let mut transposed = dense::view_mut(&mut elements, padded).subrows_mut(0, count);
-        transposed.copy_from(band.as_ref().transpose());
+        for (member, values) in band.as_ref().col_iter().enumerate() {
+            elements
+                .chunks_exact_mut(padded)
+                .zip(values.iter())
+                .for_each(|(element, value)| element[member] = *value);
+        }
         let mut candidates = Candidates::default();
         for ((element, values), reached) in (first..).zip(elements.chunks_exact_mut(padded)).zip(reached) {
             self.weigh(self.grid.position(element), &mut candidates);
-            *reached = self.update_element(&candidates, values, count)?;
+            *reached = self.update_element(&candidates, values, count)?.into();
         }
-        band.copy_from(dense::view(&elements, padded).subrows(0, count).transpose());
+        for (member, values) in band.as_mut().col_iter_mut().enumerate() {
+            values
+                .iter_mut()
+                .zip(elements.chunks_exact(padded))
+                .for_each(|(value, element)| *value = element[member]);
+        }
         Ok(())
     }
 

@@ -3,21 +3,47 @@
 use crate::covariance::Covariance;
 use crate::error::{Result, bail};
 use crate::linalg::random::{self, Purpose, Stream};
+use crate::linalg::simd::kernel;
 use crate::linalg::{Block, dense, parallel, scratch, team, vector};
 use crate::method::{Checkpoint, Estimate, Problem};
 use crate::model;
 
+/// Elements whose sums stay in the cache while the members go by.
+const BAND: usize = 2048;
+
+/// A value for each element: `add` takes in each member's part of a band, given by its first
+/// element, and `finish` ends the sum.
+fn by_element(
+    members: &Block,
+    add: impl Fn(usize, &[f64], &mut [f64]) + Sync,
+    finish: impl Fn(f64) -> f64 + Sync,
+) -> Vec<f64> {
+    let mut sums = vec![0.0; members.rows()];
+    parallel::each((0..).step_by(BAND).zip(sums.chunks_mut(BAND)), members.len() / 4, |(first, sums)| {
+        members.each_column().for_each(|member| add(first, &member[first..][..sums.len()], sums));
+        sums.iter_mut().for_each(|sum| *sum = finish(*sum));
+    });
+    sums
+}
+
 pub fn mean(members: &Block) -> Vec<f64> {
-    let mut sum = vec![0.0; members.rows()];
-    members.each_column().for_each(|member| vector::add(&mut sum, 1.0, member));
-    sum.iter_mut().for_each(|sum| *sum /= members.columns() as f64);
-    sum
+    by_element(
+        members,
+        |_, values, sums| vector::add(sums, 1.0, values),
+        |sum| sum / members.columns() as f64,
+    )
+}
+
+/// Adds `factor` times `offset` to every member.
+pub fn shift(members: &mut Block, factor: f64, offset: &[f64]) {
+    let work = members.len() / 4;
+    parallel::each(members.each_column_mut(), work, |member| vector::add(member, factor, offset));
 }
 
 /// Leaves the anomalies, and returns the mean.
 pub fn remove_mean(members: &mut Block) -> Vec<f64> {
     let mean = mean(members);
-    members.each_column_mut().for_each(|member| vector::add(member, -1.0, &mean));
+    shift(members, -1.0, &mean);
     mean
 }
 
@@ -31,15 +57,15 @@ pub fn root(members: &Block) -> Block {
 
 /// For each element, the norm of its members' departures from `centre`.
 pub fn norms_about(members: &Block, centre: &[f64]) -> Vec<f64> {
-    let mut squares = vec![0.0; members.rows()];
-    for member in members.each_column() {
-        squares
-            .iter_mut()
-            .zip(member)
-            .zip(centre)
-            .for_each(|((sum, value), centre)| *sum += (value - centre).powi(2));
+    by_element(members, |first, values, sums| add_squares(sums, values, &centre[first..]), f64::sqrt)
+}
+
+kernel! {
+    fn add_squares(_, sums: &'a mut [f64], values: &'a [f64], centre: &'a [f64]) {
+        for ((sum, value), centre) in sums.iter_mut().zip(values).zip(centre) {
+            *sum += (value - centre) * (value - centre);
+        }
     }
-    squares.into_iter().map(f64::sqrt).collect()
 }
 
 pub fn anomaly_norms(members: &Block) -> Vec<f64> {
@@ -72,8 +98,7 @@ pub fn rotate(ensembles: &mut [Block], seed: u64, step: u64) {
 }
 
 pub fn centre_on(members: &mut Block, centre: &[f64]) {
-    let shift = vector::difference(centre, &mean(members));
-    members.each_column_mut().for_each(|member| vector::add(member, 1.0, &shift));
+    shift(members, 1.0, &vector::difference(centre, &mean(members)));
 }
 
 /// The checkpoint's ensemble, if it has one of this size. Otherwise `count` members about its

@@ -145,7 +145,7 @@ pub fn lead<T>(
         .into_iter()
         .chain(prior.arrays.values())
         .chain(entries.iter().flat_map(|(_, value)| value.iter()));
-    team.spread_blocks(0, &blocks.collect::<Vec<_>>());
+    team.send(&blocks.collect::<Vec<_>>());
     let snapshot = Snapshot { held: entries.into_iter().collect(), behind: cache };
     team::within(Some(team), || run(observations, &snapshot))
 }
@@ -156,7 +156,7 @@ fn follow(team: Team, systems: &[&Cycler]) -> bool {
     let mut text = Vec::new();
     team.spread(0, &mut text);
     let Ok(order) = serde_json::from_slice::<Order>(&text) else { return false };
-    let mut blocks = team.spread_blocks(0, &[]).into_iter();
+    let mut blocks = team.receive(0).into_iter();
     let observation = |((time, [variable, place, source]), numbers): ((Timestamp, [String; 3]), &[f64])| {
         let (number, position) = (numbers[1] as usize, [numbers[2], numbers[3]]);
         let site = if position[0].is_nan() {

@@ -204,23 +204,12 @@ impl<'a> Blocks<'a> {
 
     /// `H x`.
     pub fn observe<F: Field>(&self, x: &F) -> Result<F> {
-        self.by_network(x, [self.window.size(), self.rows], |observed, state, out| {
-            observed.tangent(state, &mut out[..observed.len()]);
-            out.iter_mut().zip(observed.sigma()).for_each(|(out, sigma)| *out *= sigma);
-        })
+        self.by_network(x, [self.window.size(), self.rows], observe_step)
     }
 
     /// `Hᵀ y`.
     pub fn observe_transpose<F: Field>(&self, y: &F) -> Result<F> {
-        self.by_network(y, [self.rows, self.window.size()], |observed, weights, out| {
-            let mut scaled = scratch::take(observed.len());
-            scaled
-                .iter_mut()
-                .zip(weights)
-                .zip(observed.sigma())
-                .for_each(|((scaled, weight), sigma)| *scaled = weight * sigma);
-            observed.add_adjoint(&mut scaled, out);
-        })
+        self.by_network(y, [self.rows, self.window.size()], add_step_transpose)
     }
 
     /// Multiplies each observation by a function of its sigma.
@@ -259,4 +248,21 @@ impl<'a> Blocks<'a> {
             Forward,
         )?)?))
     }
+}
+
+/// One step's part of `H x`.
+pub fn observe_step(observed: &Observed, state: &[f64], out: &mut [f64]) {
+    observed.tangent(state, &mut out[..observed.len()]);
+    out.iter_mut().zip(observed.sigma()).for_each(|(out, sigma)| *out *= sigma);
+}
+
+/// Adds one step's part of `Hᵀ y`.
+pub fn add_step_transpose(observed: &Observed, weights: &[f64], out: &mut [f64]) {
+    let mut scaled = scratch::take(observed.len());
+    scaled
+        .iter_mut()
+        .zip(weights)
+        .zip(observed.sigma())
+        .for_each(|((scaled, weight), sigma)| *scaled = weight * sigma);
+    observed.add_adjoint(&mut scaled, out);
 }

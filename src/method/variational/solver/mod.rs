@@ -6,6 +6,7 @@ mod dual;
 mod forcing;
 mod saddle;
 mod saddle_preconditioner;
+mod saddle_product;
 mod state;
 
 use super::cost::{Cost, Errors};

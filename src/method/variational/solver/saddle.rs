@@ -9,17 +9,16 @@
 //! After the first outer loop, the multipliers that the trajectory already implies are taken out.
 //! That leaves `(-D^(1/2) ∇J, 0, 0)` on the right, which shrinks as the outer loop converges.
 
-use super::best_step;
-use super::blocks::{Approximation, Blocks};
+use super::blocks::Blocks;
 use super::saddle_preconditioner::{SaddlePreconditioner, Shape};
+use super::{best_step, saddle_product};
 use crate::error::{Result, bail};
 use crate::formats::settings::Table;
-use crate::linalg::field::Direction::{Backward, Forward};
 use crate::linalg::field::Field;
 use crate::linalg::gmres::Krylov;
 use crate::linalg::low_rank::{LowRank, Truncation};
 use crate::linalg::vector::{self, Vector};
-use crate::linalg::{Block, memory, parallel};
+use crate::linalg::{Block, memory};
 use crate::method::variational::linearised::Linearised;
 use crate::method::variational::outer::{Limits, Step};
 
@@ -87,15 +86,24 @@ impl Saddle {
     pub fn solve(&self, window: &Linearised, limits: Limits) -> Result<Step> {
         let blocks = Blocks::new(window);
         match self.rank {
-            None => self.solve_as(&blocks, limits, |rows| Block::zeros(rows, window.times())),
+            None => self
+                .solve_as(&blocks, limits, saddle_product::dense, |rows| Block::zeros(rows, window.times())),
             Some(rank) => {
                 let truncation = Truncation { rank, tolerance: (1e-3 * limits.tolerance).max(1e-15) };
-                self.solve_as(&blocks, limits, |rows| LowRank::zero(rows, window.times(), truncation))
+                self.solve_as(&blocks, limits, saddle_product::by_terms, |rows| {
+                    LowRank::zero(rows, window.times(), truncation)
+                })
             }
         }
     }
 
-    fn solve_as<F: Field>(&self, blocks: &Blocks, limits: Limits, zero: impl Fn(usize) -> F) -> Result<Step> {
+    fn solve_as<F: Field>(
+        &self,
+        blocks: &Blocks,
+        limits: Limits,
+        product: fn(&Blocks, &[F; 3]) -> Result<[F; 3]>,
+        zero: impl Fn(usize) -> F,
+    ) -> Result<Step> {
         let (window, is_first) = (blocks.window, blocks.window.control_norm == 0.0);
         let (filled, given) =
             if is_first { (1, blocks.innovations()?) } else { (0, blocks.root(&window.gradient)) };
@@ -126,7 +134,7 @@ impl Saddle {
         };
 
         // With truncation, the solver's own residual is not the true one.
-        let mut residual = product(blocks, &solved.solution.each_ref().map(F::to_dense))?;
+        let mut residual = saddle_product::dense(blocks, &solved.solution.each_ref().map(F::to_dense))?;
         residual[filled].combine(1.0, -1.0, &given);
         let relative = residual.norm() / given.norm().max(f64::MIN_POSITIVE);
         drop(residual);
@@ -136,25 +144,4 @@ impl Saddle {
         });
         Ok(Step { increment: step_of(&solved.solution)?, stop: solved.stop })
     }
-}
-
-fn product<F: Field>(blocks: &Blocks, [multiplier, weights, increment]: &[F; 3]) -> Result<[F; 3]> {
-    let rows: [&(dyn Fn() -> Result<[F; 2]> + Sync); 3] = [
-        &|| {
-            Ok([blocks.covariance(multiplier)?, blocks.constraint(increment, Approximation::Exact, Forward)?])
-        },
-        &|| Ok([blocks.error(weights)?, blocks.observe(increment)?]),
-        &|| {
-            Ok([
-                blocks.constraint(multiplier, Approximation::Exact, Backward)?,
-                blocks.observe_transpose(weights)?,
-            ])
-        },
-    ];
-    // Side by side, so that one row's allocations and shifts overlap another's parallel work.
-    let mut sums = [None, None, None];
-    parallel::try_each(rows.into_iter().zip(&mut sums), 2 * increment.stored(), |(row, sum)| {
-        row().map(|[first, second]| sum.insert(first).combine(1.0, 1.0, &second))
-    })?;
-    Ok(sums.map(|sum| sum.unwrap_or_else(|| unreachable!("every row has run"))))
 }
