@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import counts
 import numpy as np
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
@@ -48,6 +49,7 @@ class Result:
     peer: str
     peer_seconds: float
     seconds: float
+    count: counts.Count | None = None
 
 
 @dataclass
@@ -63,35 +65,41 @@ class Run:
 class Varcast:
     binary: Path
     peak_bytes: int = 0
-    """The most memory that was resident during the last call."""
+    """The most memory that was resident in the last daemon."""
 
-    def call(self, *arguments: object, threads: int = 1) -> str:
-        command = [str(self.binary.resolve()), *map(str, arguments)]
+    def call(self, *arguments: object, threads: int = 1, launcher: Iterable[object] = ()) -> str:
+        command = [*pinned(threads), *launcher, self.binary.resolve(), *arguments]
         environment = os.environ | {"RAYON_NUM_THREADS": str(threads)}
-        with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as log:
-            process = subprocess.Popen(pinned(threads) + command, env=environment, stdout=out, stderr=log)
-            _, status, usage = os.wait4(process.pid, 0)
-            process.returncode, self.peak_bytes = status, 1024 * usage.ru_maxrss
-            out.seek(0)
-            log.seek(0)
-            if status:
-                raise RuntimeError(log.read())
-            return out.read()
+        done = subprocess.run(
+            list(map(str, command)), env=environment, capture_output=True, text=True, check=False
+        )
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        return done.stdout
 
-    def run(self, folder: Path, *settings: str, threads: int = 1) -> Run:
+    def peak(self, *arguments: object) -> int:
+        """The most bytes in use during a call. The allocator is told to keep no more than those."""
+        with tempfile.NamedTemporaryFile("r") as report:
+            # A child of this process would start from this process's peak, and GNU time's does not.
+            frugal = ["env", "MIMALLOC_ALLOW_THP=0", "MIMALLOC_PURGE_DELAY=0"]
+            self.call(*arguments, launcher=[*frugal, "time", "--format=%M", "--output", report.name])
+            return 1024 * int(report.read())
+
+    def run(self, folder: Path, *settings: str, threads: int = 1, launcher: Iterable[object] = ()) -> Run:
         """`varcast run` on the folder's system.toml and observations.csv."""
         flags = [word for setting in settings for word in ("--set", setting)]
         files = [folder / "system.toml", folder / "observations.csv", "--out", folder / "out"]
         began = time.perf_counter()
-        self.call("run", *files, *flags, threads=threads)
+        self.call("run", *files, *flags, threads=threads, launcher=launcher)
         seconds = time.perf_counter() - began
         with (folder / "out/cycles.csv").open() as file:
             return Run(seconds, list(csv.DictReader(file)))
 
     @contextmanager
-    def serve(self, folder: Path, *flags: object) -> Iterator[list[str]]:
+    def serve(self, folder: Path, *flags: object, launcher: Iterable[object] = ()) -> Iterator[list[str]]:
         """A daemon on loopback for the folder's system.toml. Yields the flags that reach it."""
         command = [
+            *launcher,
             self.binary.resolve(),
             "serve",
             folder / "system.toml",

@@ -2,30 +2,34 @@
 
 Usage: python benches/peers.py target/release/varcast BASELINES [NAME]...
 
-BASELINES is the folder with hessian_jax.py and letkf_lapack.py. It needs jax, dapper and ./python.
+BASELINES is the folder with hessian_jax.py and letkf_lapack.py. It needs jax, dapper and ./python,
+and `ranks` needs OpenMPI and a build with `--features mpi`.
 """
 
 import argparse
 import os
-import shlex
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
+import counts
 import numpy as np
-from driver import Result, Varcast, lorenz96, pinned, write_observations
+from driver import Result, Run, Varcast, lorenz96, pinned, write_observations
 from service import ingestion, latency
 
-REPEATS = 5
+REPEATS = 9
+# On one machine, looking for network cards would be half of the launcher's time.
+MPIRUN = ["mpirun", "--allow-run-as-root", "--mca", "pml", "ob1", "--mca", "btl", "self,vader", "-n"]
 HERE = Path(__file__).parent
 
 
 def peer(script: Path, *arguments: object) -> float:
-    """The seconds that a baseline script prints."""
+    """The number that a script prints last, on one core."""
     # These make OpenBLAS use older kernels on some machines, which would flatter varcast.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
     command = [sys.executable, str(script), *map(str, arguments)]
@@ -55,14 +59,22 @@ def write_window(folder: Path, size: int, steps: int) -> None:
     )
 
 
-def product_seconds(varcast: Varcast, folder: Path, *settings: str, threads: int = 1) -> float:
-    runs = [varcast.run(folder, *settings, threads=threads) for _ in range(REPEATS)]
+def in_turns(*works: Callable[[], Run]) -> list[tuple[Run, ...]]:
+    """Each one's runs. They alternate, so that a slow spell of the machine falls on all alike."""
+    return list(zip(*([work() for work in works] for _ in range(REPEATS))))
+
+
+def whole(runs: tuple[Run, ...]) -> float:
+    return statistics.median(run.seconds for run in runs)
+
+
+def product(runs: tuple[Run, ...]) -> float:
     return statistics.median(run.total("hessian_seconds") / run.total("hessian_products") for run in runs)
 
 
-def wall_seconds(command: list[object], threads: int = 1) -> float:
+def wall_seconds(command: list[object]) -> float:
     def once() -> float:
-        began, environment = time.perf_counter(), os.environ | {"RAYON_NUM_THREADS": str(threads)}
+        began, environment = time.perf_counter(), os.environ | {"RAYON_NUM_THREADS": "1"}
         subprocess.run(list(map(str, command)), env=environment, capture_output=True, check=True)
         return time.perf_counter() - began
 
@@ -74,48 +86,56 @@ def hessian(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]
     for size, steps in [(80, 150), (10_000, 20), (100_000, 20)]:
         write_window(folder, size, steps)
         work = f"Hessian product, {size:,} variables, {steps} steps"
-        yield Result(
-            work, "JAX", peer(baselines / "hessian_jax.py", size, steps), product_seconds(varcast, folder)
-        )
+        jax, (runs,) = peer(baselines / "hessian_jax.py", size, steps), in_turns(lambda: varcast.run(folder))
+        yield Result(work, "JAX", jax, product(runs), counts.hessian(size * (steps + 1)))
 
 
 def letkf(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
     lapack = peer(baselines / "letkf_lapack.py", folder)
-    one, two = (
-        statistics.median(varcast.run(folder, threads=threads).seconds for _ in range(REPEATS))
-        for threads in (1, 2)
-    )
-    yield Result("LETKF, 256 x 256, 40 members, the whole run", "LAPACK", lapack, one)
+    one, two = map(whole, in_turns(*(partial(varcast.run, folder, threads=count) for count in (1, 2))))
+    yield Result("LETKF, 256 x 256, 40 members, the whole run", "LAPACK", lapack, one, counts.letkf(folder))
     yield Result("The same on two threads", "one thread", one, two)
-    run = shlex.join(
-        map(str, [varcast.binary, "run", folder / "system.toml", folder / "observations.csv", "--out"])
-    )
-    both = wall_seconds(["sh", "-c", f"{run} {folder}/a & {run} {folder}/b; wait"])
-    yield Result("The machine's limit: half of two separate runs at once", "one thread", one, both / 2)
-
-
-def ranks(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
-    """It needs a build with MPI. The whole run includes the launcher's own start."""
-    peer(baselines / "letkf_lapack.py", folder)
-    run = [varcast.binary, "run", folder / "system.toml", folder / "observations.csv", "--out", folder]
-    whole, cycle = [], []
-    for count in (1, 2):
-        whole.append(wall_seconds(["mpirun", "--allow-run-as-root", "-n", count, *run]))
-        cycle.append(float((folder / "cycles.csv").read_text().splitlines()[1].split(",")[4]))
-    yield Result("LETKF on two single-threaded ranks, the cycle", "one rank", *cycle)
-    yield Result("The same, the whole `mpirun`", "one rank", *whole)
 
 
 def threads(varcast: Varcast, _: Path, folder: Path) -> Iterator[Result]:
-    write_window(folder, 20_000, 20)
-    for work, settings in {
-        "A sketch's product": ["method.preconditioner={kind='ritzit',rank=35}", "method.max_iterations=1"],
-        "The saddle-point product": ["method.solver=saddle", "method.max_iterations=15"],
-    }.items():
+    size, steps = 20_000, 20
+    write_window(folder, size, steps)
+    for work, counted, settings in [
+        (
+            "A sketch's product",
+            counts.hessian,
+            ["method.preconditioner={kind='ritzit',rank=35}", "method.max_iterations=1"],
+        ),
+        ("The saddle-point product", counts.saddle, ["method.solver=saddle", "method.max_iterations=15"]),
+    ]:
+        one, two = map(
+            product, in_turns(*(partial(varcast.run, folder, *settings, threads=count) for count in (1, 2)))
+        )
+        yield Result(f"{work} on two threads", "one thread", one, two, counted(size * (steps + 1)))
+
+
+def ranks(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
+    peer(baselines / "letkf_lapack.py", folder)
+
+    def on(count: int) -> Run:
+        return varcast.run(folder, threads=count, launcher=["env", "RAYON_NUM_THREADS=1", *MPIRUN, count])
+
+    one, two = in_turns(lambda: on(1), lambda: on(2))
+    cycles = [statistics.median(run.total("seconds") for run in runs) for runs in (one, two)]
+    yield Result("LETKF on two single-threaded ranks, the cycle", "one rank", cycles[0], cycles[1])
+    yield Result("The same, the whole `mpirun`", "one rank", whole(one), whole(two))
+    with varcast.serve(folder, launcher=[*MPIRUN, 2]):
+        serving = subprocess.check_output(["pgrep", "--full", f"^{varcast.binary.resolve()} serve {folder}"])
+
+        def busy() -> float:
+            tasks = (task for rank in serving.split() for task in Path(f"/proc/{int(rank)}/task").iterdir())
+            return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+        time.sleep(1)
+        before = busy()
+        time.sleep(5)
         yield Result(
-            f"{work} on two threads",
-            "one thread",
-            *(product_seconds(varcast, folder, *settings, threads=count) for count in (1, 2)),
+            "Processor time of two idle ranks in a second", "a rank that spins", 1, (busy() - before) / 5
         )
 
 
@@ -131,12 +151,6 @@ def twin(varcast: Varcast, _: Path, __: Path) -> Iterator[Result]:
         )
 
 
-def limits(_: Varcast, __: Path, ___: Path) -> Iterator[Result]:
-    """What one core can do, to set the kernels against."""
-    yield Result("100 GFLOP of matrix products", "one core", *2 * [peer(HERE / "limits.py", "arithmetic")])
-    yield Result("10 GB through memory", "one core", *2 * [peer(HERE / "limits.py", "memory")])
-
-
 BENCHMARKS: dict[str, Callable[[Varcast, Path, Path], Iterator[Result]]] = {
     "hessian": hessian,
     "letkf": letkf,
@@ -144,7 +158,6 @@ BENCHMARKS: dict[str, Callable[[Varcast, Path, Path], Iterator[Result]]] = {
     "twin": twin,
     "ingestion": ingestion,
     "latency": latency,
-    "limits": limits,
     "ranks": ranks,
 }
 
@@ -158,12 +171,22 @@ def main() -> None:
     parser.add_argument("only", nargs="*", help=", ".join(BENCHMARKS))
     arguments = parser.parse_args()
     print("| Work | Peer | Its time | varcast | Times as fast |\n|---|---|---|---|---|")
-    for name in arguments.only or list(BENCHMARKS)[:-1]:
+    kernels = []
+    for name in arguments.only or BENCHMARKS:
         with tempfile.TemporaryDirectory() as folder:
             for result in BENCHMARKS[name](Varcast(arguments.binary), arguments.baselines, Path(folder)):
                 times = f"{1000 * result.peer_seconds:.4g} ms | {1000 * result.seconds:.4g} ms"
                 ratio = result.peer_seconds / result.seconds
                 print(f"| {result.work} | {result.peer} | {times} | {ratio:.2f} |", flush=True)
+                if result.count:
+                    alone = result.peer_seconds if result.peer == "one thread" else result.seconds
+                    kernels.append((result.work.removesuffix(" on two threads"), result.count, alone))
+    arithmetic, memory = (peer(HERE / "limits.py", limit) for limit in ("arithmetic", "memory"))
+    print(f"\n| Kernel, on one core | GFLOP/s | Of {arithmetic / 1e9:.0f} | GB/s | Of {memory / 1e9:.0f} |")
+    print("|---|---|---|---|---|")
+    for work, count, seconds in kernels:
+        rates = [(count.operations / seconds, arithmetic), (count.bytes / seconds, memory)]
+        print(f"| {work} |", *(f"{rate / 1e9:.2g} | {rate / limit:.0%} |" for rate, limit in rates))
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ pub fn times_per_piece(rows: usize) -> usize {
 
 impl Vector for Block {
     fn zero_like(&self) -> Self {
-        Self::zeros(self.rows(), self.columns())
+        parallel::zeros(self.rows(), self.columns())
     }
 
     fn dot(&self, other: &Self) -> f64 {
@@ -96,7 +96,7 @@ impl Field for Block {
     }
 
     fn map(&self, rows: usize, first: Option<OnBlock>, operator: OnBlock) -> Result<Self> {
-        let mut out = Self::zeros(rows, self.columns());
+        let mut out = parallel::zeros(rows, self.columns());
         let (skipped, group) = (usize::from(first.is_some()), times_per_piece(self.rows()));
         let (head, rest) = out.split_at_mut(skipped * rows);
         let later =
@@ -110,7 +110,7 @@ impl Field for Block {
     }
 
     fn map_each(&self, rows: usize, operator: AtTime) -> Result<Self> {
-        let mut out = Self::zeros(rows, self.columns());
+        let mut out = parallel::zeros(rows, self.columns());
         parallel::try_each(out.each_column_mut().enumerate(), 2 * self.len(), |(k, out)| {
             operator(k, self.column(k), out)
         })?;

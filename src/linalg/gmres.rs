@@ -4,7 +4,7 @@
 //! the next, as truncation makes it do.
 
 use super::cg::{Solved, Stop};
-use super::vector::Vector;
+use super::vector::{Map, Vector};
 use crate::error::{Result, bail};
 
 /// Sees each iteration: a way to form its iterate, and the numbers that the solver holds.
@@ -12,7 +12,7 @@ pub type Monitor<'a, V> = &'a mut dyn FnMut(&dyn Fn() -> V, usize);
 
 /// What GMRES and MINRES are given.
 pub struct Krylov<'a, V> {
-    pub operator: &'a dyn Fn(&V) -> Result<V>,
+    pub operator: Map<'a, V>,
     /// Takes the number of iterations so far. `None` stands for the vector itself.
     pub preconditioner: &'a dyn Fn(usize, &V) -> Result<Option<V>>,
     /// The residual at which to stop, relative to the right side.
@@ -100,7 +100,8 @@ impl<V: Vector> Krylov<'_, V> {
             while stop.is_none() && arnoldi.triangle.len() < restart {
                 let latest = &arnoldi.basis[arnoldi.triangle.len()];
                 let direction = (self.preconditioner)(iterations, latest)?;
-                let image = (self.operator)(direction.as_ref().unwrap_or(latest))?;
+                let mut image = latest.zero_like();
+                (self.operator)(direction.as_ref().unwrap_or(latest), &mut image)?;
                 iterations += 1;
                 stop = match arnoldi.extend(direction, image)? {
                     false => Some(Stop::RoundOff),
@@ -118,7 +119,8 @@ impl<V: Vector> Krylov<'_, V> {
             if let Some(stop) = stop {
                 return Ok(Solved { solution, stop });
             }
-            residual = (self.operator)(&solution)?;
+            residual = arnoldi.basis.swap_remove(0);
+            (self.operator)(&solution, &mut residual)?;
             residual.combine(-1.0, 1.0, right_side);
         }
     }

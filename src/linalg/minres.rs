@@ -18,13 +18,14 @@ impl<V: Vector> Krylov<'_, V> {
             Ok((vector, twin, norm))
         };
         let (mut current, mut twin, mut residual) = normalised(right_side.clone())?;
-        let [mut solution, mut previous, mut direction, mut older] = [(); 4].map(|()| right_side.zero_like());
+        let [mut solution, mut previous, mut direction, mut older, mut image] =
+            [(); 5].map(|()| right_side.zero_like());
         let (target, mut above, mut rotations) = (self.tolerance * residual, 0.0, [(1.0, 0.0); 2]);
         for _ in 0..self.max_iterations {
             if residual.abs() <= target {
                 return Ok(Solved { solution, stop: Stop::Converged });
             }
-            let mut image = (self.operator)(&twin)?;
+            (self.operator)(&twin, &mut image)?;
             image.combine(1.0, -above, &previous);
             let diagonal = image.dot(&twin);
             image.combine(1.0, -diagonal, &current);
@@ -44,7 +45,7 @@ impl<V: Vector> Krylov<'_, V> {
             std::mem::swap(&mut older, &mut direction);
             solution.combine(1.0, rotations[1].0 * residual, &direction);
             residual *= -rotations[1].1;
-            (previous, current, twin, above) = (current, next, next_twin, below);
+            (image, previous, current, twin, above) = (previous, current, next, next_twin, below);
             monitor(&|| solution.clone(), 9 * solution.stored());
         }
         let stop = if residual.abs() <= target { Stop::Converged } else { Stop::MaxIterations };

@@ -3,6 +3,7 @@
 use faer::MatMut;
 use rayon::prelude::*;
 
+use super::Block;
 use crate::error::Result;
 
 /// Whether `work`, in rough nanoseconds, repays waking another thread.
@@ -30,6 +31,16 @@ pub fn each<T: Send>(pieces: impl IntoIterator<Item = T>, work: usize, job: impl
         job(piece);
         Ok(())
     });
+}
+
+/// A block for a parallel loop to fill. One thread would take as long to clear it.
+pub fn zeros(rows: usize, columns: usize) -> Block {
+    let count = rows * columns;
+    if !worthwhile(count / 2) || rayon::current_num_threads() == 1 {
+        return Block::zeros(rows, columns);
+    }
+    let clear = || (0..count).into_par_iter().with_min_len(1 << 15).map(|_| 0.0).collect();
+    Block::new(rows, columns, super::team::within(None, clear))
 }
 
 /// Cuts a matrix into bands of `height` rows, each with the number of its first row.

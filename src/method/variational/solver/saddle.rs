@@ -101,7 +101,7 @@ impl Saddle {
         &self,
         blocks: &Blocks,
         limits: Limits,
-        product: fn(&Blocks, &[F; 3]) -> Result<[F; 3]>,
+        product: fn(&Blocks, &[F; 3], &mut [F; 3]) -> Result<()>,
         zero: impl Fn(usize) -> F,
     ) -> Result<Step> {
         let (window, is_first) = (blocks.window, blocks.window.control_norm == 0.0);
@@ -120,7 +120,7 @@ impl Saddle {
             best_step(window, [from_multiplier].into_iter().chain(from_increment))
         };
         let krylov = Krylov {
-            operator: &|x: &[F; 3]| window.meter.counted(1, || product(blocks, x)),
+            operator: &|x, out| window.meter.counted(1, || product(blocks, x, out)),
             preconditioner: &|iteration, x: &[F; 3]| self.preconditioner.apply(blocks, iteration, x),
             tolerance: limits.inner_reduction(window),
             max_iterations: limits.max_iterations,
@@ -134,10 +134,12 @@ impl Saddle {
         };
 
         // With truncation, the solver's own residual is not the true one.
-        let mut residual = saddle_product::dense(blocks, &solved.solution.each_ref().map(F::to_dense))?;
+        let solution = solved.solution.each_ref().map(F::to_dense);
+        let mut residual = solution.zero_like();
+        saddle_product::dense(blocks, &solution, &mut residual)?;
         residual[filled].combine(1.0, -1.0, &given);
         let relative = residual.norm() / given.norm().max(f64::MIN_POSITIVE);
-        drop(residual);
+        drop((solution, residual));
         window.meter.note(|diagnostics| {
             (diagnostics.residual, diagnostics.solution_values) =
                 (relative, solved.solution[2].stored() as u64)

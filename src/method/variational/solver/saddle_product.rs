@@ -10,28 +10,36 @@ use crate::linalg::{Block, parallel, scratch, vector};
 use crate::method::variational::linearised::Linearised;
 
 /// A whole field for each term, which factored vectors need.
-pub fn by_terms<F: Field>(blocks: &Blocks, [multiplier, weights, increment]: &[F; 3]) -> Result<[F; 3]> {
+pub fn by_terms<F: Field>(
+    blocks: &Blocks,
+    [multiplier, weights, increment]: &[F; 3],
+    out: &mut [F; 3],
+) -> Result<()> {
     let sum = |mut first: F, second: F| {
         first.combine(1.0, 1.0, &second);
         first
     };
-    Ok([
+    *out = [
         sum(blocks.covariance(multiplier)?, blocks.constraint(increment, Approximation::Exact, Forward)?),
         sum(blocks.error(weights)?, blocks.observe(increment)?),
         sum(
             blocks.constraint(multiplier, Approximation::Exact, Backward)?,
             blocks.observe_transpose(weights)?,
         ),
-    ])
+    ];
+    Ok(())
 }
 
 /// The same in one parallel pass over time, where each step's terms meet in the cache.
-pub fn dense(blocks: &Blocks, [multiplier, weights, increment]: &[Block; 3]) -> Result<[Block; 3]> {
+pub fn dense(
+    blocks: &Blocks,
+    [multiplier, weights, increment]: &[Block; 3],
+    out: &mut [Block; 3],
+) -> Result<()> {
     let (window, size) = (blocks.window, blocks.window.size());
     let (times, group) = (window.times(), field::times_per_piece(size));
-    let mut product = [size, blocks.rows, size].map(|rows| Block::zeros(rows, times));
     // The first step has a covariance of its own, and so a piece.
-    let [top, middle, bottom] = product.each_mut().map(|block| {
+    let [top, middle, bottom] = out.each_mut().map(|block| {
         let rows = block.rows();
         let (first, later) = block.split_at_mut(rows);
         [first].into_iter().chain(later.chunks_mut(group * rows))
@@ -43,7 +51,11 @@ pub fn dense(blocks: &Blocks, [multiplier, weights, increment]: &[Block; 3]) -> 
         |((span, top), (middle, bottom))| {
             let covariance =
                 if span.start == 0 { Some(window.errors.background) } else { window.errors.model };
-            covariance.inspect(|covariance| covariance.apply(multiplier.span(span.clone()), top));
+            match covariance {
+                Some(covariance) => covariance.apply(multiplier.span(span.clone()), top),
+                None => top.fill(0.0),
+            }
+            middle.fill(0.0);
             vector::combine(top, window.scale.powi(2), 1.0, increment.span(span.clone()));
             if span.start > 0 {
                 subtract_steps(
@@ -77,8 +89,7 @@ pub fn dense(blocks: &Blocks, [multiplier, weights, increment]: &[Block; 3]) -> 
             }
             Ok(())
         },
-    )?;
-    Ok(product)
+    )
 }
 
 /// Takes from `out` the tangent of each of these steps, or its adjoint, applied to its own vector.
