@@ -144,7 +144,7 @@ def twin(varcast: Varcast, _: Path, __: Path) -> Iterator[Result]:
     for name, title in [("letkf", "LETKF"), ("denkf", "DEnKF")]:
         file = HERE.parent / f"config/benchmarks/lorenz96-{name}.toml"
         own = wall_seconds(
-            [*pinned(1), varcast.binary, "twin", file, "--cycles", 1000, "--set", "twin.lead=0"]
+            [*pinned(1), varcast.binary, "twin", file, "--cycles", 1000, "--set", "twin.lead_steps=0"]
         )
         yield Result(
             f"1,000 cycles of Lorenz-96, {title}", "DAPPER", peer(HERE / "dapper_twin.py", name), own

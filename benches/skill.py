@@ -29,7 +29,7 @@ CASES = {
 
 def rmse(binary: Path, name: str, seed: int) -> float:
     command = [str(binary), "twin", str(BENCHMARKS / f"{name}.toml"), "--json", "--log", "error"]
-    command += ["--set", f"seed={seed}", "--set", "twin.lead=0"]
+    command += ["--set", f"seed={seed}", "--set", "twin.lead_steps=0"]
     report = json.loads(subprocess.check_output(command, env=os.environ | {"RAYON_NUM_THREADS": "1"}))
     return float(report["analysis"]["rmse"])
 

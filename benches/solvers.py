@@ -23,7 +23,7 @@ CONFIG = Path(__file__).parent.parent / "config"
 def low_rank(varcast: Varcast, folder: Path) -> None:
     """Green 2019, table 3.2: 20 iterations on advection-diffusion, 500 points and 200 times."""
     command = ["compare", CONFIG / "papers/thesis-3.3.1-advection-diffusion.toml", "--json", "--seeds", 5]
-    command += ["--plot", folder / "plot.svg", "--set", "twin.lead=0"]
+    command += ["--plot", folder / "plot.svg", "--set", "twin.lead_steps=0"]
     cases = {"full GMRES": "solver=saddle"} | {
         f"rank {r}": f"solver=low-rank rank={r}" for r in (50, 20, 5, 1)
     }
@@ -86,7 +86,7 @@ def reuse(varcast: Varcast, _: Path) -> None:
 
 def twin(varcast: Varcast, file: object, *settings: object) -> dict[str, float]:
     """The fastest of a few runs of 50 cycles."""
-    flags = [word for setting in (*settings, "twin.lead=0") for word in ("--set", setting)]
+    flags = [word for setting in (*settings, "twin.lead_steps=0") for word in ("--set", setting)]
     runs: list[dict[str, float]] = []
     while len(runs) < 15 and sum(run["seconds"] for run in runs) < 5:
         runs.append(json.loads(varcast.call("twin", file, "--json", "--cycles", 50, *flags)))

@@ -46,6 +46,10 @@ impl Model for Pendulum {
     }
 }
 
+/// Optional: the allocator that the stock binary has, which speeds up large systems.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     Program::new()
         .model("pendulum", |parameters| Ok((Pendulum { dt: parameters.number("dt")?.unwrap_or(0.1) }, 2)))

@@ -25,7 +25,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
-// A module imports only from the groups below its own.
+// A module imports only from its own group and those below.
 mod cli;
 
 mod daemon;

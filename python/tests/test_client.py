@@ -1,5 +1,6 @@
 """The client, against the real daemon and answers worked by hand."""
 
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import trustme
+import xarray as xr
 from harness import BINARY, PATIENCE, Rig
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -56,7 +58,7 @@ def test_an_analysis_is_the_weighted_mean_with_its_labels(rig: Rig, gauges: Path
     cycles = client.list_cycles()
     assert [cycle.diagnostics["observation_count"] for cycle in cycles] == [2, 0]
     assert cycles[0].diagnostics["cost_before"] == pytest.approx((2**2 + 10**2) / 2)
-    assert client.list_cycles(start_cycle=1) == cycles[1:]
+    assert client.list_cycles(first_cycle=1) == cycles[1:]
 
 
 def test_steps_and_elements_can_be_selected(rig: Rig, gauges: Path) -> None:
@@ -143,10 +145,10 @@ def test_a_forecast_summarises_its_members(rig: Rig, gauges: Path) -> None:
     assert forecast["base_time"] == np.datetime64("1659-01-01")
     assert_allclose(forecast["members"], members, atol=1e-12)
     assert_allclose(forecast["std"], members.std(axis=1, ddof=1))
-    assert_allclose(forecast["quantiles"].sel(level=0.5), np.median(members, axis=1))
+    assert_allclose(forecast["quantiles"].sel(quantile=0.5), np.median(members, axis=1))
     assert_allclose(forecast["probability_above"].sel(above=4.5), (members > 4.5).mean(axis=1))
     assert_allclose(forecast["probability_below"].sel(below=-1.5), [[0.6, 0.8, 0.6], [0.0] * 3])
-    assert_allclose(forecast["cumulative_below"].sel(below=-1.5), [[0.6, 0.8, 0.6]] * 2)
+    assert_allclose(forecast["probability_below_so_far"].sel(below=-1.5), [[0.6, 0.8, 0.6]] * 2)
     leads: list[tuple[Any, int]] = [("1mo", 31), (timedelta(hours=25), 2), (np.timedelta64(3, "D"), 3)]
     for lead, steps in leads:
         assert client.forecast(lead).sizes["time"] == steps
@@ -180,7 +182,7 @@ def test_a_watch_gives_each_cycle_once_across_a_restart(rig: Rig, gauges: Path, 
     client.wait_until_ready()
     client.advance(cycle=3)
     assert numbers.result(PATIENCE) == [2, 3]
-    assert next(client.watch_cycles(start_cycle=0)).number == 0
+    assert next(client.watch_cycles(first_cycle=0)).number == 0
 
 
 def test_a_watch_reports_a_failed_cycle(rig: Rig, gauges: Path) -> None:
@@ -206,7 +208,7 @@ def test_errors_have_their_own_types(rig: Rig, gauges: Path) -> None:
 def test_a_watch_hears_of_a_reanalysis(rig: Rig, gauges: Path) -> None:
     client, revised = rig.client(gauges, "cycle.reanalysis=1"), list[varcast.Cycle]()
     client.advance(cycle=0)
-    cycles = client.watch_cycles(start_cycle=0, on_revision=revised.append)
+    cycles = client.watch_cycles(first_cycle=0, on_revision=revised.append)
     assert next(cycles).revision == 0
     assert client.push(pd.DataFrame([reading()])).reanalysed == 1
     client.advance(cycle=1)
@@ -245,3 +247,42 @@ def test_every_kind_of_call_carries_the_token(
         reader.push(pd.DataFrame([reading()]))
     assert pusher.advance(cycle=pusher.push(pd.DataFrame([reading()])).last_cycle).finished_cycles == 1
     assert_allclose(reader.analysis(stations=["007"])["mean"], 1.0)
+
+
+def test_steps_that_store_other_variables_are_not_joined(rig: Rig, gauges: Path) -> None:
+    data = rig.path()
+    for cycle, variable in enumerate(["flow", "level"]):
+        flags = [gauges, "--data-dir", data, "--set", f"output.variables=['{variable}']"]
+        daemon = rig.process(lambda address, flags=flags: [BINARY, "serve", "--listen", address, *flags])
+        client = rig.connect(f"http://{daemon.address}")
+        client.advance(cycle=cycle)
+        if cycle == 0:
+            daemon.kill()
+    with pytest.raises(ValueError, match="other variables are stored at step 3"):
+        client.analysis(all_steps=True)
+    assert list(client.analysis(all_steps=True, indices=2)["step"]) == [0, 1, 2]
+
+
+def test_the_command_s_netcdf_has_the_client_s_quantiles_and_members(rig: Rig, gauges: Path) -> None:
+    daemon, path = rig.daemon(gauges), rig.path(".nc")
+    flags = ["--lead", "2d", "--quantile", "0.1,0.9", "--below", "-1,1", "--members", "--samples", "7"]
+    subprocess.run([BINARY, "forecast", "--server", daemon.address, "--out", path, *flags], check=True)
+    expected = rig.connect(daemon.address).forecast(
+        "2d", quantiles=[0.1, 0.9], below=-1, members=True, samples=7
+    )
+    with xr.open_dataset(path, decode_times=False) as file:
+        assert file["level_members"].dims == ("time", "member", "station")
+        assert_array_equal(file["quantile"], [0.1, 0.9])
+        for product in ("quantiles", "members"):
+            assert_array_equal(file[f"level_{product}"][..., :2], expected[product][..., :2])
+            assert_array_equal(file[f"flow_{product}"][..., 2], expected[product][..., 2])
+        assert_array_equal(file["flow_below_-1_so_far"][:, 2], expected["probability_below_so_far"][:, 0, 2])
+
+
+def test_the_environment_and_the_address_are_checked_before_any_call(monkeypatch: pytest.MonkeyPatch) -> None:
+    for address in ["7457", "localhost", "http://7457"]:
+        with pytest.raises(ValueError, match="HOST:PORT"):
+            varcast.Client(address)
+    monkeypatch.setenv("VARCAST_CA_FILE", "absent.pem")
+    with pytest.raises(FileNotFoundError, match=r"absent\.pem"):
+        varcast.Client()

@@ -38,8 +38,8 @@ impl Cache {
         };
         let system = target.system.clone();
         let entries = match data_dir {
-            Some(directory) if !directory.is_dir() => {
-                bail!(NotFound, "{} is not a directory", directory.display())
+            Some(directory) if !Lock::has_been_taken(&directory) => {
+                bail!(NotFound, "{} is not a directory that varcast has used", directory.display())
             }
             Some(directory) => {
                 let (lock, only) =

@@ -7,8 +7,8 @@ use crate::error::{Result, bail};
 use crate::linalg::memory;
 use crate::system::contract::{self, Finding};
 
-/// The daemon itself, with SQLite's cache full.
-const PROGRAM_MB: f64 = 60.0;
+/// The daemon itself, with SQLite's cache full and the allocator's huge pages partly used.
+const PROGRAM_MB: f64 = 130.0;
 
 #[derive(Args)]
 pub struct Check {

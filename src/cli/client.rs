@@ -61,15 +61,10 @@ impl Target {
     }
 
     fn endpoint(&self) -> Result<Endpoint> {
-        let (server, scheme) = (&self.server, if self.ca_file.is_some() { "https://" } else { "http://" });
-        if server.starts_with("https://") && self.ca_file.is_none() {
+        if self.server.starts_with("https://") && self.ca_file.is_none() {
             bail!(Invalid, "TLS needs --ca-file, the certificates to trust");
         }
-        let endpoint = Endpoint::from_shared(format!(
-            "{scheme}{}",
-            server.trim_start_matches("http://").trim_start_matches("https://")
-        ))
-        .map_err(|_| error!(Invalid, "--server {server} is not HOST:PORT"))?;
+        let endpoint = crate::remote::endpoint(&self.server, self.ca_file.is_some()).at("--server")?;
         // Calls may take hours, so it is pings that notice a daemon that has stopped answering.
         let endpoint = endpoint
             .connect_timeout(Duration::from_secs(10))

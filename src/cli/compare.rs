@@ -117,15 +117,15 @@ impl Compare {
                 .map(|(name, table)| load(name, keys(table)).at(format_args!("compare.{name}")))
                 .collect();
         }
-        let fitting =
-            ["forcing", "dual", "state", "saddle", "low-rank", "direct"].into_iter().filter_map(|solver| {
-                load(solver, vec![format!("solver={solver}")])
-                    .inspect_err(|cause| terminal::note(format_args!("{solver} is left out: {cause}")))
-                    .ok()
-            });
-        Some(fitting.collect::<Vec<_>>())
-            .filter(|systems| !systems.is_empty())
-            .map_or_else(|| bail!(Invalid, "no solver fits this method; say what to compare with --with"), Ok)
+        let solvers = ["forcing", "dual", "state", "saddle", "low-rank", "direct"];
+        let loaded = solvers.map(|solver| load(solver, vec![format!("solver={solver}")]));
+        if loaded.iter().all(Result::is_err) {
+            bail!(Invalid, "no solver fits this method and its settings; say what to compare with --with");
+        }
+        let fitting = solvers.into_iter().zip(loaded).filter_map(|(solver, system)| {
+            system.inspect_err(|cause| terminal::note(format_args!("{solver} is left out: {cause}"))).ok()
+        });
+        Ok(fitting.collect())
     }
 }
 

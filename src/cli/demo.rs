@@ -70,7 +70,8 @@ impl Demo {
 type Errors = [f64; 3];
 
 async fn feed(mut client: Client, live: bool) -> Result<()> {
-    let system = system()?;
+    // The daemon has logged what loading it says.
+    let system = tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), system)?;
     let (mut nature, mut free_run) = (Nature::new(&system), system.problem.background.state.clone());
     nature.advance()?;
     let mut history = VecDeque::new();

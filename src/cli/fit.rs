@@ -1,7 +1,7 @@
 //! `varcast fit`.
 
 use std::collections::{BTreeSet, HashMap};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use jiff::Timestamp;
@@ -25,8 +25,12 @@ use crate::system::System;
 #[command(mut_arg("files", |files| files.value_name("HISTORY").help("Measurements: tables, or NetCDF; - is standard input")))]
 pub struct Fit {
     /// Where to write system.toml and its matrices
-    #[arg(long, value_name = "DIR")]
-    out: PathBuf,
+    #[arg(long, value_name = "DIR", required_unless_present = "dry_run")]
+    out: Option<PathBuf>,
+
+    /// Replace the files of an earlier fit there, with any edits to them
+    #[arg(long)]
+    overwrite: bool,
 
     /// The system's name [default: that of DIR]
     #[arg(long)]
@@ -52,9 +56,9 @@ pub struct Fit {
     #[arg(long, value_name = "N")]
     harmonics: Option<u8>,
 
-    /// The length of that cycle
-    #[arg(long, value_name = "SPAN", default_value = "1y")]
-    period: Period,
+    /// The length of that cycle [default: 1y, or 1d if that forecasts better]
+    #[arg(long, value_name = "SPAN")]
+    period: Option<Period>,
 
     /// A table of each station's coordinates
     #[arg(long, value_name = "FILE")]
@@ -71,6 +75,19 @@ struct Measurements {
     values: Vec<(Timestamp, usize, f64)>,
     have_sigma: bool,
 }
+
+/// All that a fit may write.
+const FILES: [&str; 9] = [
+    "system.toml",
+    "points.csv",
+    "model.npy",
+    "model-left.npy",
+    "model-right.npy",
+    "mean.npy",
+    "state.npy",
+    "background.npy",
+    "model-error.npy",
+];
 
 /// Up to this many series, the covariances are written in full and the Kalman filter is exact.
 const DENSE: usize = 1000;
@@ -132,6 +149,14 @@ impl Fit {
                 .filter(|(_, place)| place.station == point.place.station)
                 .for_each(|(_, place)| *place = point.place.clone());
         }
+        let unplaced = found.series.iter().find(|(_, place)| place.x.or(place.lat).is_none());
+        if let Some((path, (_, place))) = self.stations.as_ref().zip(unplaced) {
+            terminal::note(format_args!(
+                "warning: {} has no coordinates for the station {:?}",
+                path.display(),
+                place.station
+            ));
+        }
         // Observations by index must find their own series again.
         let mut order: Vec<usize> = (0..found.series.len()).collect();
         order.sort_by_key(|&i| (found.series[i].1.index, &found.series[i].0));
@@ -153,8 +178,16 @@ impl Fit {
     }
 
     pub fn run(self) -> Result<()> {
-        if self.files.dry_run {
+        let Some(out) = self.out.as_deref().filter(|_| !self.files.dry_run) else {
             return self.files.open(Layout::default(), false)?.show();
+        };
+        if let Some(file) =
+            FILES.iter().map(|file| out.join(file)).find(|file| file.exists() && !self.overwrite)
+        {
+            bail!(Conflict, "{} exists; choose another --out, or say --overwrite", file.display());
+        }
+        if self.period.is_some_and(|period| period.is_zero()) {
+            bail!(Invalid, "--period must be positive");
         }
         let found = self.read()?;
         let distinct: BTreeSet<Timestamp> = found.values.iter().map(|value| value.0).collect();
@@ -170,12 +203,8 @@ impl Fit {
         let schedule = Schedule::new(start, Offset::UTC, step, 1).at("--step")?;
         let (size, count) =
             (found.series.len(), distinct.last().map_or(Ok(0), |&last| schedule.step_of(last))? as usize + 1);
-        if count.min(distinct.len()) < 20 || self.period.is_zero() {
-            return Err(if self.period.is_zero() {
-                error!(Invalid, "--period must be positive")
-            } else {
-                too_short()
-            });
+        if count.min(distinct.len()) < 20 {
+            return Err(too_short());
         }
         memory::require(
             (12.0 * size as f64 + 20.0) * count as f64,
@@ -209,11 +238,21 @@ impl Fit {
             times: &(0..count as u64).map(|step| schedule.time(step)).collect::<Result<Vec<_>>>()?,
             variables,
         };
-        let choices = Choices {
-            modes: self.modes.map(usize::from),
-            harmonics: self.harmonics.map(usize::from),
-            period: self.period,
+        let (modes, harmonics) = (self.modes.map(usize::from), self.harmonics.map(usize::from));
+        let tried = |period| {
+            let choices = Choices { modes, harmonics, period };
+            history.skill(choices, &[1, 3, 6]).map(|skill| (choices, skill))
         };
+        let (mut choices, mut skill) = tried(self.period.unwrap_or(Period::Months(12)))?;
+        // Three harmonics need more than six steps to the cycle.
+        let day = Period::Fixed(jiff::SignedDuration::from_hours(24));
+        if self.period.is_none() && 6.0 * step.seconds() < day.seconds() {
+            let daily = tried(day)?;
+            let gain = skill.iter().zip(&daily.1).map(|(annual, daily)| (annual.2[0] / daily.2[0]).ln());
+            if gain.filter(|gain| gain.is_finite()).sum::<f64>() > 0.0 {
+                (choices, skill) = daily;
+            }
+        }
 
         let row = |(lead, variable, errors): (usize, usize, [f64; 3])| {
             [name(names[variable]).into(), lead.to_string()]
@@ -221,7 +260,7 @@ impl Fit {
                 .chain(errors.map(|error| terminal::figure(Some(error))))
                 .collect()
         };
-        let skill: Vec<Vec<String>> = history.skill(choices, &[1, 3, 6])?.into_iter().map(row).collect();
+        let skill: Vec<Vec<String>> = skill.into_iter().map(row).collect();
         let fitted = history.fit(choices)?;
         let mut layout = Layout { ignore: Vec::new(), skip_bad_rows: false, ..self.files.layout.clone() };
         if !found.have_sigma {
@@ -234,15 +273,16 @@ impl Fit {
             };
             layout.sigma.extend(names.iter().enumerate().map(sigma));
         }
-        self.write(&found, &history, &fitted, step, &layout).at(self.out.display())?;
+        self.write(out, &found, &history, &fitted, [step, choices.period], &layout).at(out.display())?;
         let (path, modes, harmonics) =
-            (self.out.join("system.toml"), fitted.step.rows(), fitted.mean.weights.columns() / 2);
+            (out.join("system.toml"), fitted.step.rows(), fitted.mean.weights.columns() / 2);
         let system = System::load(&path, &[])?;
         let form =
             if modes < size { format!("a linear inverse model on {modes} EOFs") } else { "a VAR(1)".into() };
         terminal::note(format_args!(
-            "{}: {form} of {size} series, with {harmonics} harmonics, from {count} steps of {step}; it starts at {}",
+            "{}: {form} of {size} series, with {harmonics} harmonics of {}, from {count} steps of {step}; it starts at {}",
             path.display(),
+            choices.period,
             system.schedule.start
         ));
         terminal::note("Root mean square errors on the last third of the history, from a fit on the rest:");
@@ -251,18 +291,19 @@ impl Fit {
 
     fn write(
         &self,
+        out: &Path,
         found: &Measurements,
         history: &History,
         fitted: &Fitted,
-        step: Period,
+        [step, period]: [Period; 2],
         layout: &Layout,
     ) -> Result<()> {
-        std::fs::create_dir_all(&self.out)?;
+        std::fs::create_dir_all(out)?;
         let save = |file: &str, block: &Block| {
-            std::fs::write(self.out.join(file), matrix::to_npy(block.rows(), block.columns(), block))
+            std::fs::write(out.join(file), matrix::to_npy(block.rows(), block.columns(), block))
                 .map(|()| format!("{file:?}"))
         };
-        let mut points = csv::Writer::from_path(self.out.join("points.csv"))?;
+        let mut points = csv::Writer::from_path(out.join("points.csv"))?;
         let on_sphere = found.series.iter().any(|(_, place)| place.lat.is_some());
         points.write_record(["variable", "station"].iter().chain(if on_sphere {
             &["lat", "lon"]
@@ -309,7 +350,7 @@ impl Fit {
             }
         };
         let period = if fitted.mean.weights.columns() > 1 {
-            format!("\nperiod = \"{}\"", self.period)
+            format!("\nperiod = \"{period}\"")
         } else {
             String::new()
         };
@@ -317,8 +358,7 @@ impl Fit {
         files.retain(|_, value| {
             value.as_array().is_none_or(|list| !list.is_empty()) && value.as_bool() != Some(false)
         });
-        let folder = self
-            .out
+        let folder = out
             .canonicalize()?
             .file_name()
             .map_or("fitted".into(), |name| name.to_string_lossy().into_owned());
@@ -349,7 +389,7 @@ impl Fit {
             ),
             format!("# How `push` and `run` read files like the history.\n[files]\n{files}"),
         ];
-        Ok(std::fs::write(self.out.join("system.toml"), sections.join("\n\n"))?)
+        Ok(std::fs::write(out.join("system.toml"), sections.join("\n\n"))?)
     }
 }
 

@@ -36,8 +36,9 @@ pub struct Files {
 /// Rows in a batch. With the longest valid names, a batch is still well under the request limit.
 pub const BATCH: usize = 5000;
 
-/// Refusals that are printed; the rest are only counted.
+/// Refusals that are printed, in all and for one reason; the rest are only counted.
 const SHOWN: u64 = 1000;
+const SHOWN_ALIKE: u64 = 50;
 
 /// A file and a line.
 #[derive(Clone)]
@@ -55,6 +56,8 @@ pub struct Sources {
     /// Copies of those that are pipes.
     _copies: Vec<tempfile::TempPath>,
     layout: Layout,
+    /// The columns, variables and stations that the flags name.
+    named: Vec<String>,
     needs_sigma: bool,
 }
 
@@ -88,7 +91,8 @@ impl Files {
             files.push((name, copy.path().into()));
             copies.push(copy.into_temp_path());
         }
-        Ok(Sources { files, _copies: copies, layout: self.layout.clone().or(defaults), needs_sigma })
+        let named = self.layout.names().map(String::from).collect();
+        Ok(Sources { files, _copies: copies, layout: self.layout.clone().or(defaults), named, needs_sigma })
     }
 
     pub fn intake(&self) -> Intake {
@@ -96,6 +100,7 @@ impl Files {
             max_empty_windows: self.max_empty_windows.unwrap_or(200).into(),
             judged: 0,
             counts: [0; 7],
+            shown: BTreeMap::new(),
             windows: BTreeMap::new(),
         }
     }
@@ -127,29 +132,33 @@ impl Files {
 }
 
 impl Sources {
+    /// Returns those of the flags' names that no file has.
     fn read_each(
         &self,
         take: &mut dyn FnMut(Origin, Report) -> Result<()>,
         done: &mut dyn FnMut(&str, Reading) -> Result<()>,
-    ) -> Result<()> {
-        self.files.iter().try_for_each(|(name, path)| {
-            done(
-                name,
+    ) -> Result<Vec<String>> {
+        let mut unmatched = self.named.clone();
+        for (name, path) in &self.files {
+            let reading =
                 observations::read(path, name, &self.layout, self.needs_sigma, &mut |line, report| {
                     take(Origin(name.clone(), line), report)
-                })?,
-            )
-        })
+                })?;
+            unmatched.retain(|name| reading.unmatched.contains(name));
+            done(name, reading)?;
+        }
+        Ok(unmatched)
     }
 
     /// Returns the number of reports. `warns` is for the first of several passes.
     pub fn read(&self, warns: bool, take: &mut dyn FnMut(Origin, Report) -> Result<()>) -> Result<u64> {
         let mut total = 0;
-        self.read_each(take, &mut |_, reading| {
+        let unmatched = self.read_each(take, &mut |_, reading| {
             total += reading.reports;
             warns.then(|| warn(&reading));
             Ok(())
         })?;
+        warns.then(|| warn_unmatched(unmatched));
         Ok(total)
     }
 
@@ -220,6 +229,15 @@ impl Sources {
             warn(&reading);
             Ok(())
         })
+        .map(warn_unmatched)
+    }
+}
+
+fn warn_unmatched(names: Vec<String>) {
+    for name in names {
+        terminal::note(format_args!(
+            "warning: a flag names {name:?}, which is no column, variable or station of the files"
+        ));
     }
 }
 
@@ -238,6 +256,8 @@ pub struct Intake {
     pub judged: u64,
     /// Accepted, corrected, duplicate, missing, late, refused and reanalysed.
     counts: [u64; 7],
+    /// The refusals that were printed, by their reason without its digits.
+    shown: BTreeMap<String, u64>,
     /// For each cycle that has rows, the first of them.
     windows: BTreeMap<u64, Origin>,
 }
@@ -246,8 +266,16 @@ impl Intake {
     /// Takes in the answer to a batch.
     pub fn record(&mut self, origins: &[Origin], tally: &Tally) {
         let origin = |position: i32| origins.get(position as usize).cloned().unwrap_or(Origin("".into(), 0));
-        for refusal in tally.refusals.iter().take(SHOWN.saturating_sub(self.counts[5]) as usize) {
-            terminal::note(format_args!("refused: {}: {}", origin(refusal.position), refusal.reason));
+        let mut shown: u64 = self.shown.values().sum();
+        for refusal in &tally.refusals {
+            if shown == SHOWN {
+                break;
+            }
+            let alike = self.shown.entry(refusal.reason.replace(char::is_numeric, "")).or_default();
+            if *alike < SHOWN_ALIKE {
+                (*alike, shown) = (*alike + 1, shown + 1);
+                terminal::note(format_args!("refused: {}: {}", origin(refusal.position), refusal.reason));
+            }
         }
         for window in &tally.windows {
             self.windows.entry(window.cycle as u64).or_insert_with(|| origin(window.position));
@@ -298,13 +326,12 @@ impl Intake {
 
     /// Fails if any row was refused.
     pub fn verdict(&self) -> Result<()> {
-        match self.counts[5] {
-            0 => Ok(()),
-            refused if refused > SHOWN => bail!(
-                Invalid,
-                "{refused} rows were refused, the first {SHOWN} of them shown above; the rest were kept"
-            ),
-            refused => bail!(Invalid, "{refused} of {} rows refused; the rest were kept", self.judged),
+        let (refused, shown) = (self.counts[5], self.shown.values().sum::<u64>());
+        if refused == 0 {
+            return Ok(());
         }
+        let some = if shown < refused { format!(", {shown} of them shown above") } else { String::new() };
+        let rest = if refused < self.judged { "; the rest were kept" } else { "" };
+        bail!(Invalid, "{refused} of {} rows refused{some}{rest}", self.judged)
     }
 }

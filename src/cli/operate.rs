@@ -6,6 +6,7 @@ use clap::Args;
 
 use super::client::Target;
 use super::terminal;
+use crate::daemon::settings::Settings;
 use crate::error::{Context, Result, bail};
 use crate::formats::matrix;
 use crate::remote::v1;
@@ -60,9 +61,13 @@ pub struct Restart {
     #[command(flatten)]
     target: Target,
 
-    /// A vector file: the state at the time of the latest analysis [default: the system's background]
-    #[arg(long, value_name = "FILE")]
+    /// A vector file: the state at the time of the latest analysis
+    #[arg(long, value_name = "FILE", required_unless_present = "background")]
     state: Option<PathBuf>,
+
+    /// Or the system's background state
+    #[arg(long, conflicts_with = "state")]
+    background: bool,
 }
 
 impl Restart {
@@ -83,21 +88,34 @@ impl Restart {
         };
         let state =
             self.state.as_ref().map(|path| read(path).at(path.display())).transpose()?.unwrap_or_default();
-        report(
-            self.target
-                .connect()
-                .await?
-                .restart_system(v1::RestartSystemRequest { name: self.target.system, state })
-                .await?,
-        )
+        let mut client = self.target.connect().await?;
+        let system =
+            client.restart_system(v1::RestartSystemRequest { name: self.target.system, state }).await?;
+        let from = if self.background { "the background" } else { "this state" };
+        terminal::note(format_args!(
+            "cycle {} and forecasts now start from {from}",
+            system.get_ref().finished_cycle_count
+        ));
+        Ok(())
     }
 }
 
 #[derive(Args)]
 struct Directory {
-    /// The daemon's data directory
-    #[arg(long, value_name = "DIR", env = "VARCAST_DATA_DIR", default_value = "varcast-data")]
-    data_dir: PathBuf,
+    /// The daemon's data directory [default: as for `serve`]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<String>,
+
+    /// A TOML file of server settings
+    #[arg(long, value_name = "FILE", env = "VARCAST_CONFIG")]
+    config: Option<PathBuf>,
+}
+
+impl Directory {
+    fn path(self) -> Result<PathBuf> {
+        Settings::load(self.config.as_deref(), &[("data_dir", self.data_dir)])
+            .map(|settings| settings.data_dir)
+    }
 }
 
 #[derive(Args)]
@@ -111,7 +129,7 @@ pub struct Backup {
 
 impl Backup {
     pub fn run(self) -> Result<()> {
-        backup::back_up(&self.directory.data_dir, &self.file)
+        backup::back_up(&self.directory.path()?, &self.file)
     }
 }
 
@@ -126,6 +144,6 @@ pub struct Restore {
 
 impl Restore {
     pub fn run(self) -> Result<()> {
-        backup::restore(&self.file, &self.directory.data_dir)
+        backup::restore(&self.file, &self.directory.path()?)
     }
 }

@@ -143,7 +143,7 @@ impl Statistics {
                 .chain(figures.map(figure))
                 .collect()
         };
-        let header = "cycle,variable,station,used,scored,rejected,bias O-B,RMS O-B,bias O-A,RMS O-A,chi2,sigma,est. sigma,est. B,influence";
+        let header = "cycle,variable,station,used,evaluated,rejected,bias O-B,RMS O-B,bias O-A,RMS O-A,chi2,sigma,est. sigma,est. B,influence";
         terminal::print_table(
             &header.split(',').collect::<Vec<_>>(),
             &all.departures.iter().map(departures).collect::<Vec<_>>(),

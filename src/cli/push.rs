@@ -10,7 +10,7 @@ use super::client::{Client, Target};
 use super::intake::Files;
 use super::terminal;
 use crate::error::{Context, Kind, Result, error};
-use crate::formats::layout::Layout;
+use crate::formats::layout::{Known, Layout};
 use crate::formats::observations::Report;
 use crate::formats::time;
 use crate::remote::v1::advance_request;
@@ -47,7 +47,16 @@ impl Push {
                 .into_inner();
             let layout = Layout::from_table(&system.file_layout.parse().unwrap_or_default())
                 .at("the system's `files` table")?;
-            Ok::<_, crate::error::Error>((client, layout, system.closed_window_count as u64))
+            let known = Known {
+                variables: system.variables,
+                quantities: system.quantities,
+                size: system.state_size as usize,
+            };
+            Ok::<_, crate::error::Error>((
+                client,
+                Layout { system: Some(known), ..layout },
+                system.closed_window_count as u64,
+            ))
         };
         let described = described.await;
         if self.files.dry_run {

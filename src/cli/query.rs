@@ -126,11 +126,11 @@ pub struct ProductFlags {
     quantile: Vec<f64>,
 
     /// Add the chance of being above this value, at each step and at any so far
-    #[arg(long, value_name = "VALUE", allow_negative_numbers = true)]
+    #[arg(long, value_name = "VALUE", value_delimiter = ',', allow_hyphen_values = true)]
     above: Vec<f64>,
 
     /// The same for being below it
-    #[arg(long, value_name = "VALUE", allow_negative_numbers = true)]
+    #[arg(long, value_name = "VALUE", value_delimiter = ',', allow_hyphen_values = true)]
     below: Vec<f64>,
 
     /// Add a column for each member

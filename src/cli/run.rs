@@ -24,8 +24,8 @@ pub struct Run {
     system: SystemFile,
 
     /// Where to write analysis.csv, cycles.csv and forecast.csv
-    #[arg(long, value_name = "DIR")]
-    out: PathBuf,
+    #[arg(long, value_name = "DIR", required_unless_present = "dry_run")]
+    out: Option<PathBuf>,
 
     /// Also forecast this far from the last analysis, such as 6h
     #[arg(long, value_name = "SPAN")]
@@ -44,10 +44,10 @@ pub struct Run {
     cache_mb: u64,
 
     #[command(flatten)]
-    products: ProductFlags,
+    files: Files,
 
     #[command(flatten)]
-    files: Files,
+    products: ProductFlags,
 }
 
 impl Run {
@@ -55,9 +55,9 @@ impl Run {
         let (system, products) = (self.system.load()?, Products::from(self.products));
         let members = products.members_needed()?;
         let Some(_lead) = ranks::join(&[&system], &system.settings)? else { return Ok(()) };
-        if self.files.dry_run {
+        let Some(out) = self.out.filter(|_| !self.files.dry_run) else {
             return self.files.open(system.files.clone(), true)?.show();
-        }
+        };
         let (intake, mut windows) = self.files.admit(&system)?;
         let cycles = intake.last_cycle().map_or(0, |last| last + 1);
         let next_observed = |cycle| Ok(windows.range(cycle..).next().map(|(&cycle, _)| cycle));
@@ -78,12 +78,16 @@ impl Run {
             None => Box::new(InMemory::default()),
         };
 
-        std::fs::create_dir_all(&self.out).at(self.out.display())?;
+        std::fs::create_dir_all(&out).at(out.display())?;
         let path = |name: &str| {
-            self.out.join(name).with_extension(if self.format == Format::Netcdf { "nc" } else { "csv" })
+            out.join(name).with_extension(if self.format == Format::Netcdf { "nc" } else { "csv" })
         };
-        // A forecast from an earlier run would pass for this one's.
-        let _none_is_fine = std::fs::remove_file(path("forecast"));
+        if self.lead.is_none() && path("forecast").exists() {
+            terminal::note(format_args!(
+                "warning: {} is not of this run, which has no --lead",
+                path("forecast").display()
+            ));
+        }
         let elements = system.output.elements(&system.problem.grid);
         let labels = system.problem.grid.labels(&elements);
         let write = |writer: &mut StateWriter, estimate: &Estimate, columns: &[Column]| {
@@ -91,11 +95,11 @@ impl Run {
                 .map(|values| elements.iter().filter_map(|&i| values.get(i).copied()).collect());
             writer
                 .write(system.schedule.time(estimate.step)?, &labels, &mean, &std, columns)
-                .at(self.out.display())
+                .at(out.display())
         };
         let (mut analyses, mut log) = (
             StateWriter::create(Some(&path("analysis")), self.format)?,
-            csv::Writer::from_path(self.out.join("cycles.csv")).at(self.out.display())?,
+            csv::Writer::from_path(out.join("cycles.csv")).at(out.display())?,
         );
         log.write_record(
             ["cycle", "time"].into_iter().chain(columns(&Diagnostics::default()).map(|column| column.0)),
@@ -118,7 +122,7 @@ impl Run {
             cache.release_all_but(&checkpoint.cached);
             bar.inc(1);
         }
-        analyses.finish().and(log.flush().map_err(Into::into)).at(self.out.display())?;
+        analyses.finish().and(log.flush().map_err(Into::into)).at(out.display())?;
         if let Some(lead) = self.lead {
             let (mut forecast, mut tracker) = (
                 StateWriter::create(Some(&path("forecast")), self.format)?,
@@ -129,7 +133,7 @@ impl Run {
                     write(&mut forecast, &estimate, &tracker.columns(members))
                 })
                 .at("the forecast")?;
-            forecast.finish().at(self.out.display())?;
+            forecast.finish().at(out.display())?;
         }
         intake.verdict()
     }

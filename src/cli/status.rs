@@ -1,10 +1,13 @@
 //! `varcast status`, `watch` and `tunings`.
 
+use std::time::{Duration, Instant};
+
 use clap::Args;
 
 use super::client::Target;
 use super::terminal;
-use crate::error::Result;
+use crate::error::{Kind, Result};
+use crate::formats::time::Period;
 use crate::remote::v1::watch_cycles_response::Event;
 use crate::remote::{json, timestamp, v1};
 
@@ -16,11 +19,23 @@ pub struct Status {
     /// Print JSON, with the fields of the service's `System`
     #[arg(long)]
     json: bool,
+
+    /// Wait this long for a daemon that is starting, such as 30s
+    #[arg(long, value_name = "SPAN")]
+    wait: Option<Period>,
 }
 
 impl Status {
     pub async fn run(self) -> Result<()> {
-        let (mut client, mut systems) = (self.target.connect().await?, Vec::new());
+        let (began, patience) = (Instant::now(), self.wait.map_or(0.0, Period::seconds));
+        let (mut client, mut systems) = loop {
+            match self.target.connect().await {
+                Err(cause) if cause.kind == Kind::Io && began.elapsed().as_secs_f64() < patience => {
+                    tokio::time::sleep(Duration::from_millis(100)).await
+                }
+                client => break (client?, Vec::new()),
+            }
+        };
         if self.target.system.is_empty() {
             let mut page_token = String::new();
             while systems.is_empty() || !page_token.is_empty() {
@@ -71,7 +86,7 @@ pub struct Watch {
 
     /// Start at this cycle [default: the next to finish]
     #[arg(long, value_name = "N")]
-    from: Option<i64>,
+    first_cycle: Option<i64>,
 
     /// Print a line of JSON for each event, with the fields of the service's `WatchCyclesResponse`
     #[arg(long)]
@@ -82,7 +97,10 @@ impl Watch {
     pub async fn run(self) -> Result<()> {
         let mut client = self.target.connect().await?;
         let mut events = client
-            .watch_cycles(v1::WatchCyclesRequest { system: self.target.system, start_cycle: self.from })
+            .watch_cycles(v1::WatchCyclesRequest {
+                system: self.target.system,
+                first_cycle: self.first_cycle,
+            })
             .await?
             .into_inner();
         while let Some(message) = events.message().await? {

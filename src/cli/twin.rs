@@ -39,7 +39,7 @@ impl Twin {
                 .chain([score.rmse, score.spread, score.coverage].map(terminal::figure))
                 .collect()
         };
-        let forecast = format!("forecast, {} steps ahead", report.lead);
+        let forecast = format!("forecast, {} steps ahead", report.lead_steps);
         let rows = [
             row("analysis, at observed steps", report.analysis),
             row("analysis, at every step", report.window),

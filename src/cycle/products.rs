@@ -33,6 +33,12 @@ impl Products {
                 "thresholds must be finite, and there may be {MOST_PRODUCTS} thresholds and quantiles in all"
             );
         }
+        fn repeats<T: PartialEq>(list: &[T]) -> bool {
+            (0..list.len()).any(|i| list[..i].contains(&list[i]))
+        }
+        if repeats(&self.quantiles) || repeats(&self.thresholds) {
+            bail!(Invalid, "a quantile or a threshold is given twice");
+        }
         Ok(match (self.members || !self.quantiles.is_empty() || !self.thresholds.is_empty(), self.samples) {
             (false, None) => Members::None,
             (false, Some(_)) => {

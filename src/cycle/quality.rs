@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Cycler;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::formats::settings::{Table, nearest};
 use crate::grid::{Grid, Neighbours, Position};
 use crate::linalg::Block;
@@ -54,16 +54,24 @@ const NORMAL_MEDIAN: f64 = 0.674_489_750_196_081_7;
 const MEMORY: f64 = 100.0;
 
 impl Rules {
-    fn read(table: &Table, common: &Self, method: &dyn Method) -> Result<Self> {
+    fn read(table: &Table, common: &Self, grid: &Grid, method: &dyn Method) -> Result<Self> {
         let positive = |key: &str| table.checked(key, "positive", |&value: &f64| value > 0.0);
         let names = |key: &str, common: &BTreeSet<String>| {
-            table.get::<Vec<String>>(key).map(|own| {
-                own.into_iter()
-                    .flatten()
-                    .chain(common.iter().cloned())
-                    .filter(|name| !name.is_empty())
-                    .collect()
-            })
+            let mut all = common.clone();
+            for name in table.get::<Vec<String>>(key)?.into_iter().flatten().filter(|name| !name.is_empty()) {
+                let stations =
+                    (0..grid.size()).map(|element| grid.station(element)).filter(|name| !name.is_empty());
+                if let Some(spelling) = grid.spelling(&name) {
+                    all.insert(spelling.into());
+                } else if let Some(nearest) = nearest(&name, stations).filter(|_| !name.starts_with('#')) {
+                    tracing::warn!(
+                        "{}: the grid has no station {name:?}, so it must be a source or a station off the grid; the nearest is {nearest:?}",
+                        table.name(key)
+                    );
+                }
+                all.insert(name);
+            }
+            Ok::<_, Error>(all)
         };
         let range = table.checked(
             "range",
@@ -105,7 +113,8 @@ impl Rules {
 
 impl Quality {
     pub fn read(table: &Table, problem: &Problem, method: &dyn Method) -> Result<Self> {
-        let (common, variables) = (Rules::read(table, &Rules::default(), method)?, table.table("variables")?);
+        let (common, variables) =
+            (Rules::read(table, &Rules::default(), &problem.grid, method)?, table.table("variables")?);
         let own = |name: String| {
             if problem.instruments.site_variable(&problem.grid, &name).is_none() {
                 let nearest =
@@ -113,7 +122,7 @@ impl Quality {
                 return Err(variables
                     .invalid(&name, format_args!("there is no such variable; the nearest is {nearest:?}")));
             }
-            Rules::read(&variables.table(&name)?, &common, method).map(|rules| (name, rules))
+            Rules::read(&variables.table(&name)?, &common, &problem.grid, method).map(|rules| (name, rules))
         };
         Ok(Self { by_variable: variables.keys().into_iter().map(own).collect::<Result<_>>()?, common })
     }

@@ -33,7 +33,7 @@ impl Monitoring {
         )?;
         Ok(Self {
             windows,
-            silence: table.at_least("silence", 1, Some(5))? as u64,
+            silence: table.at_least("silent_cycles", 1, Some(5))? as u64,
             divergence: table.positive("divergence", Some(4.0))?,
         })
     }

@@ -99,7 +99,7 @@ impl Settings {
                         path.display()
                     );
                 }
-                if PATHS.contains(&key.as_str()) {
+                if PATHS.contains(&key.as_str()) && !value.to_string().is_empty() {
                     value = path.with_file_name("").join(value.to_string()).to_string_lossy().as_ref().into();
                 }
                 builder = builder.set_default(key, value).map_err(invalid)?;

@@ -41,11 +41,11 @@ pub fn run(system: &System, given: Option<Vec<Observation>>) -> Result<Outcome> 
         background.add(&free, truth);
         model::advance(&*system.problem.model, estimate.step, &free.mean.clone(), &mut free.mean)?;
     }
-    if is_twin && system.twin.lead > 0 {
+    if is_twin && system.twin.lead_steps > 0 {
         system.forecast(
             1,
             &analysis.checkpoint,
-            Lead::Steps(system.twin.lead),
+            Lead::Steps(system.twin.lead_steps),
             Members::None,
             &mut |estimate, _| nature.advance().map(|_| forecast.add(&estimate, &nature.truth)),
         )?;

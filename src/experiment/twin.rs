@@ -58,9 +58,9 @@ pub struct Report {
     pub analysis: Score,
     /// At every step.
     pub window: Score,
-    /// From the end of each cycle, `lead` steps ahead.
+    /// From the end of each cycle, `lead_steps` ahead.
     pub forecast: Score,
-    pub lead: u64,
+    pub lead_steps: u64,
     /// The model from the background, with no observations.
     pub free_run: Score,
     pub iterations: u64,
@@ -75,7 +75,8 @@ pub fn run(system: &System, finished: impl Fn()) -> Result<Report> {
     if burn_in >= twin.cycles {
         bail!(Invalid, "`twin.burn_in` is {burn_in}, and must be less than the {} cycles", twin.cycles);
     }
-    let mut report = Report { cycles: twin.cycles, burn_in, lead: twin.lead, ..Report::default() };
+    let mut report =
+        Report { cycles: twin.cycles, burn_in, lead_steps: twin.lead_steps, ..Report::default() };
     let (mut nature, mut checkpoint, cache) =
         (Nature::new(system), system.problem.first_checkpoint(), InMemory::default());
     let mut free_run = Some(Estimate { step: 0, mean: checkpoint.state().to_vec(), std: Vec::new() });
@@ -115,12 +116,14 @@ pub fn run(system: &System, finished: impl Fn()) -> Result<Report> {
                 report.analysis.add(estimate, truth);
             }
         }
-        if twin.lead > 0 && twin.lead <= (twin.cycles - cycle - 1).saturating_mul(system.schedule.window) {
+        if twin.lead_steps > 0
+            && twin.lead_steps <= (twin.cycles - cycle - 1).saturating_mul(system.schedule.window)
+        {
             let mut last = None;
             system.forecast(
                 cycle + 1,
                 &checkpoint,
-                Lead::Steps(twin.lead),
+                Lead::Steps(twin.lead_steps),
                 Members::None,
                 &mut |estimate, _| {
                     last = Some(estimate);

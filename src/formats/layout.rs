@@ -71,6 +71,21 @@ pub struct Layout {
     /// Skip and count rows that cannot be parsed, and do not stop at the first
     #[arg(long)]
     pub skip_bad_rows: bool,
+
+    /// Absent where the files are to define the system.
+    #[arg(skip)]
+    #[serde(skip)]
+    pub system: Option<Known>,
+}
+
+/// What reading needs to know of the system that the files are for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Known {
+    /// The grid's, if it names them.
+    pub variables: Vec<String>,
+    /// The other quantities that can be observed.
+    pub quantities: Vec<String>,
+    pub size: usize,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize, ValueEnum)]
@@ -182,6 +197,7 @@ impl Layout {
             x_scale: self.x_scale.or(defaults.x_scale),
             encoding: self.encoding.or(defaults.encoding),
             skip_bad_rows: self.skip_bad_rows || defaults.skip_bad_rows,
+            system: defaults.system,
         }
     }
 
@@ -222,6 +238,15 @@ impl Layout {
         self.column.iter().filter_map(move |entry| {
             entry.split_once('=').filter(|given| given.0 == role).map(|given| given.1.trim())
         })
+    }
+
+    /// The columns, variables and stations that these settings name.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        let paired = [&self.rename, &self.sigma, &self.missing]
+            .into_iter()
+            .flat_map(|list| pairs(list))
+            .map(|pair| pair.0);
+        self.ignore.iter().map(|name| name.trim()).chain(paired).filter(|name| !name.is_empty())
     }
 
     pub fn ignores(&self, name: &str) -> bool {

@@ -46,6 +46,8 @@ impl Matrix {
 pub fn parse(bytes: &[u8]) -> Result<Matrix> {
     let matrix = if bytes.starts_with(b"\x93NUMPY") {
         npy(bytes)?
+    } else if super::netcdf::is_netcdf(bytes) {
+        bail!(Invalid, "this is NetCDF, and here it must be .npy, Matrix Market or text without a header");
     } else {
         let text = text::decode(bytes)?;
         let is_market =

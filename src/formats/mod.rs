@@ -16,3 +16,14 @@ pub mod states;
 mod table;
 pub mod text;
 pub mod time;
+
+use crate::error::Error;
+
+impl From<csv::Error> for Error {
+    fn from(error: csv::Error) -> Self {
+        match error.into_kind() {
+            csv::ErrorKind::Io(error) => error.into(),
+            other => std::io::Error::other(format!("{other:?}")).into(),
+        }
+    }
+}

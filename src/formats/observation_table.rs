@@ -246,6 +246,33 @@ impl Columns {
         })
     }
 
+    /// Reads what the title of a lone column of values says: its variable, or else its station.
+    fn heed_title(&mut self, table: &Reader, sink: &mut Sink) {
+        let layout = sink.layout;
+        let needs_place =
+            layout.system.as_ref().is_some_and(|known| known.size > known.variables.len().max(1))
+                && layout.station.is_none()
+                && self.place.all().iter().all(Option::is_none);
+        if let (None, None, &[column]) = (self.wide, self.variable, &self.values[..]) {
+            let (title, is_chosen) = (&table.titles[column], layout.columns("value").next().is_some());
+            let is_alone =
+                table.names.len() == self.when.columns().len() + 1 + usize::from(self.sigma.is_some());
+            let may_be_station =
+                needs_place && is_alone && layout.variable.is_none() && table.names[column] != "value";
+            self.wide = match sink.variable_of_lone(title, is_chosen || may_be_station) {
+                Some(_) => Some(Wide::Variables),
+                None => may_be_station.then_some(Wide::Stations),
+            };
+        }
+        if needs_place && self.wide != Some(Wide::Stations) && self.variable.is_none() {
+            sink.reading.warnings.push(format!(
+                "{}: no column gives a place; name one with --column station=NAME (the header has {:?})",
+                table.place(table.header_line),
+                table.titles
+            ));
+        }
+    }
+
     fn describe(&self, table: &Reader) -> String {
         let titles = |columns: &mut dyn Iterator<Item = usize>| {
             columns.map(|column| format!("{:?}", table.titles[column])).collect::<Vec<_>>().join(", ")
@@ -338,7 +365,9 @@ pub fn read(path: &Path, sink: &mut Sink) -> Result<()> {
         "a `time` column (name it with --column time=NAME)",
         &is_header,
     )?;
-    let columns = Columns::find(&mut table, layout)?;
+    let mut columns = Columns::find(&mut table, layout)?;
+    columns.heed_title(&table, sink);
+    table.names.iter().for_each(|name| sink.reading.saw(name));
     if columns.sigma.is_none() && layout.sigma.is_empty() && sink.needs_sigma {
         bail!(
             Invalid,

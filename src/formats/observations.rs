@@ -6,7 +6,7 @@ use std::path::Path;
 
 use jiff::Timestamp;
 
-use super::layout::Layout;
+use super::layout::{Known, Layout};
 use super::table::{Reader, Row};
 use super::{dart, netcdf, observation_table, text};
 use crate::error::{Context, Error, Kind, Result, error};
@@ -71,6 +71,14 @@ pub struct Reading {
     /// Rows that could not be parsed, and why the first could not.
     pub skipped: (u64, Option<Error>),
     pub warnings: Vec<String>,
+    /// Those of the layout's names that the file does not have.
+    pub unmatched: Vec<String>,
+}
+
+impl Reading {
+    pub(super) fn saw(&mut self, name: &str) {
+        self.unmatched.retain(|other| !other.eq_ignore_ascii_case(name));
+    }
 }
 
 /// Values that stand for "missing" in many files, and are seldom measured twice.
@@ -88,9 +96,32 @@ pub(super) struct Sink<'a> {
 }
 
 impl Sink<'_> {
+    /// The variable that a file's only values are of, if their title says so.
+    pub fn variable_of_lone(&mut self, title: &str, is_chosen: bool) -> Option<String> {
+        let (layout, mut name) = (self.layout, title.to_string());
+        layout.renamed(&mut name);
+        if name.eq_ignore_ascii_case("value") || layout.variable.is_some() {
+            return None;
+        }
+        let Some(Known { variables, quantities, .. }) = &layout.system else { return Some(title.into()) };
+        if variables.iter().any(|variable| variable.eq_ignore_ascii_case(&name)) || quantities.contains(&name)
+        {
+            return Some(title.into());
+        }
+        if !is_chosen && !variables.is_empty() {
+            self.reading.warnings.push(format!(
+                "{}: the system has no variable {title:?}, so each value is taken as of the one at its place ({}); if that is right, say --column 'value={title}'",
+                self.file,
+                variables.join(" or ")
+            ));
+        }
+        None
+    }
+
     /// `column` is what the file calls the value.
     pub fn take(&mut self, line: u64, column: &str, mut report: Report) -> Result<()> {
         let layout = self.layout;
+        [&report.variable, &report.place.station].into_iter().for_each(|name| self.reading.saw(name));
         if layout.ignores(&report.variable) || layout.ignores(&report.place.station) {
             return Ok(());
         }
@@ -107,13 +138,10 @@ impl Sink<'_> {
             [(&mut report.variable, &layout.variable), (&mut report.place.station, &layout.station)]
         {
             layout.renamed(name);
-            default
-                .iter()
-                .filter(|_| name.is_empty())
-                .cloned()
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|default| *name = default);
+            if let Some(default) = default.as_ref().filter(|_| name.is_empty()) {
+                name.clone_from(default);
+            }
+            self.reading.saw(name);
         }
         report.sigma = layout.sigma_of(&[&report.place.station, &report.variable, column], report.sigma);
         report.place.x = report.place.x.map(|x| x * layout.x_scale.unwrap_or(1.0));
@@ -125,7 +153,8 @@ impl Sink<'_> {
     pub fn skip(&mut self, cause: Error) -> Result<()> {
         match (cause.kind, self.layout.skip_bad_rows) {
             (Kind::Invalid, true) => {}
-            (Kind::Invalid, false) => {
+            // Rows that another flag would make readable are not bad ones.
+            (Kind::Invalid, false) if !cause.to_string().contains("--dates") => {
                 return Err(error!(Invalid, "{cause} (--skip-bad-rows skips such rows)"));
             }
             _ => return Err(cause),
@@ -146,8 +175,8 @@ pub fn read(
 ) -> Result<Reading> {
     let mut start = Vec::new();
     std::fs::File::open(path).and_then(|opened| opened.take(256).read_to_end(&mut start)).at(file)?;
-    let mut sink =
-        Sink { file, layout, needs_sigma, reading: Reading::default(), suspects: BTreeMap::new(), take };
+    let reading = Reading { unmatched: layout.names().map(String::from).collect(), ..Reading::default() };
+    let mut sink = Sink { file, layout, needs_sigma, reading, suspects: BTreeMap::new(), take };
     let letters: Vec<u8> = start.iter().copied().filter(u8::is_ascii_graphic).collect();
     if netcdf::is_netcdf(&start) {
         netcdf::read_observations(path, &mut sink)?;
@@ -180,8 +209,15 @@ mod tests {
             reports.push((line, report));
             Ok(())
         };
-        read(file.path(), "file", &Layout::from_table(&layout.parse().unwrap())?, true, &mut take)
-            .map(|reading| (reports, reading))
+        let system = Some(Known { variables: Vec::new(), quantities: Vec::new(), size: 1 });
+        read(
+            file.path(),
+            "file",
+            &Layout { system, ..Layout::from_table(&layout.parse().unwrap())? },
+            true,
+            &mut take,
+        )
+        .map(|reading| (reports, reading))
     }
 
     /// Each report as `time variable station value sigma`.

@@ -93,9 +93,14 @@ impl Document {
                 && strsim::damerau_levenshtein(&key.to_lowercase(), nearest) <= nearest.len() / 3;
             if misspelt || !only_misspelt {
                 let valid = asked.iter().map(String::as_str).collect::<Vec<_>>().join(", ");
+                let advice = if misspelt {
+                    String::new()
+                } else {
+                    format!("; if it is left from another kind, remove it, as `--set {full}=` does")
+                };
                 bail!(
                     Invalid,
-                    "unknown key `{full}`; the nearest valid one is `{}` (with these settings the keys are: {valid})",
+                    "unknown key `{full}`; the nearest valid one is `{}` (with these settings the keys are: {valid}){advice}",
                     join(path, nearest)
                 );
             }
@@ -130,7 +135,9 @@ fn join(path: &str, key: &str) -> String {
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_lowercase();
     let likeness = |candidate: &str| {
-        strsim::normalized_damerau_levenshtein(&word, candidate) + strsim::jaro_winkler(&word, candidate)
+        strsim::normalized_damerau_levenshtein(&word, candidate)
+            + strsim::jaro_winkler(&word, candidate)
+            + f64::from(word.len() >= 4 && candidate.ends_with(&word))
     };
     candidates.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }

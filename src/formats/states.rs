@@ -9,7 +9,7 @@ use jiff::Timestamp;
 
 use super::netcdf::NetcdfWriter;
 use super::text;
-use crate::error::{Context, Error, Result, bail};
+use crate::error::{Context, Result, bail};
 use crate::linalg::parallel;
 
 /// What a run of state elements stands for. A list that the grid does not have is empty.
@@ -24,7 +24,7 @@ pub struct Labels {
     pub lon: Vec<f64>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Threshold {
     pub value: f64,
     /// Whether it is passed from above.
@@ -54,15 +54,6 @@ impl Column {
                 let name = format!("{}_{}", if threshold.below { "below" } else { "above" }, threshold.value);
                 vec![(name.clone(), now), (name + "_so_far", so_far)]
             }
-        }
-    }
-}
-
-impl From<csv::Error> for Error {
-    fn from(error: csv::Error) -> Self {
-        match error.into_kind() {
-            csv::ErrorKind::Io(error) => error.into(),
-            other => std::io::Error::other(format!("{other:?}")).into(),
         }
     }
 }

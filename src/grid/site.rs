@@ -76,6 +76,11 @@ impl Grid {
         }
     }
 
+    /// A station's name as the grid spells it, if the grid has it.
+    pub fn spelling(&self, station: &str) -> Option<&str> {
+        self.at_station(station).first().map(|&element| self.station(element))
+    }
+
     /// Finds a place by its station if the grid has it, else by its index, else by its coordinates.
     /// The variable may be empty where only one is possible.
     pub fn locate(&self, variable: &str, place: &Place) -> Result<Site> {

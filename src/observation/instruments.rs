@@ -54,6 +54,10 @@ impl Instruments {
         self.derived.binary_search_by(|(name, _)| name.as_str().cmp(variable)).ok()
     }
 
+    pub fn names(&self) -> Vec<String> {
+        self.derived.iter().map(|(name, _)| name.clone()).collect()
+    }
+
     pub fn of(&self, observation: &Observation) -> Option<&Derived> {
         self.find(&observation.identity.variable).map(|i| &self.derived[i].1)
     }

@@ -231,7 +231,7 @@ impl v1::StateChunk {
                     self.exceedances.push(v1::Exceedance {
                         threshold: Some(threshold.wire()),
                         probability: cut(now),
-                        cumulative_probability: cut(so_far),
+                        probability_so_far: cut(so_far),
                     });
                 }
             }
@@ -239,11 +239,11 @@ impl v1::StateChunk {
     }
 
     pub fn take_columns(&mut self) -> Vec<Column> {
-        let exceedance = |v1::Exceedance { threshold, probability, cumulative_probability }| {
+        let exceedance = |v1::Exceedance { threshold, probability, probability_so_far }| {
             Column::Exceedance(Exceedance {
                 threshold: threshold.unwrap_or_default().into(),
                 now: probability,
-                so_far: cumulative_probability,
+                so_far: probability_so_far,
             })
         };
         let quantiles =

@@ -1,11 +1,13 @@
 //! The generated gRPC types, and their conversions to and from the crate's own.
 
+mod address;
 mod codec;
 mod convert;
 pub mod model;
 pub mod outcomes;
 pub mod ranks;
 
+pub use address::endpoint;
 pub use codec::{Codec, json};
 pub use convert::{Wire, timestamp};
 

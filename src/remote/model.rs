@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, mpsc};
 use std::time::{Duration, Instant};
 
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 use super::v1::model_client::ModelClient;
@@ -277,9 +277,10 @@ pub fn read(table: &Table, grid: &Table, clock: &Clock) -> Result<(Dynamics, Ope
     })?;
     let connect = |address: String| {
         let _inside = runtime()?.enter();
-        let endpoint = Endpoint::from_shared(format!("http://{}", address.trim_start_matches("http://")));
-        let endpoint =
-            endpoint.map_err(|_| table.invalid("endpoints", format_args!("{address:?} is not HOST:PORT")))?;
+        if address.starts_with("https://") {
+            return Err(table.invalid("endpoints", "the connection to a model server has no TLS"));
+        }
+        let endpoint = super::endpoint(&address, false).at(table.name("endpoints"))?;
         Ok((address, ModelClient::new(endpoint.connect_timeout(LONGEST_PAUSE).connect_lazy())))
     };
     let endpoints = addresses.into_iter().map(connect).collect::<Result<_>>()?;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Lock;
-use crate::error::{Error, Result, bail, catching_panics, error};
+use crate::error::{Context, Error, Result, bail, catching_panics, error};
 use crate::formats::floats::{from_bytes, to_bytes};
 use crate::linalg::Block;
 use crate::method::cache::{Cache, InMemory, Key, Value};
@@ -53,6 +53,25 @@ fn chunks((system, key): &Id) -> Vec<u8> {
     [b"c", &key.0[..], system.as_bytes(), &[0]].concat()
 }
 
+/// An empty file by which the folder is known to be a cache, and so safe to empty.
+const MARK: &str = "varcast-cache";
+
+fn claim(folder: &Path) -> Result<()> {
+    if folder.join(MARK).exists() {
+        return Ok(());
+    }
+    std::fs::create_dir_all(folder)?;
+    if std::fs::read_dir(folder)?.next().is_some() {
+        bail!(
+            Conflict,
+            "this folder has files, and is not varcast's cache; move it, or choose another directory"
+        );
+    }
+    File::create(folder.join(MARK))?.sync_all()?;
+    let _not_every_system_can = File::open(folder).and_then(|folder| folder.sync_all());
+    Ok(())
+}
+
 struct State {
     path: PathBuf,
     budget: u64,
@@ -69,6 +88,7 @@ impl DiskCache {
     pub fn open(lock: &Lock, budget: u64) -> Result<Self> {
         let mut state =
             State { path: lock.directory.join("cache"), budget, db: None, entries: BTreeMap::new() };
+        claim(&state.path).at(state.path.display())?;
         if let Err(cause) = catching_panics(|| state.open()) {
             tracing::warn!("the cache is damaged, and will be rebuilt: {cause}");
             state.clear()?;
@@ -156,7 +176,14 @@ impl State {
 
     fn remove_database(&mut self) -> Result<()> {
         self.db = None;
-        remove(&self.path)
+        claim(&self.path)?;
+        for entry in std::fs::read_dir(&self.path)? {
+            let path = entry?.path();
+            if !path.ends_with(MARK) {
+                remove(&path)?;
+            }
+        }
+        Ok(())
     }
 
     fn clear(&mut self) -> Result<()> {

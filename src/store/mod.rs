@@ -48,9 +48,15 @@ pub struct Lock {
 }
 
 impl Lock {
+    const FILE: &str = "lock";
+
+    pub fn has_been_taken(directory: &Path) -> bool {
+        directory.join(Self::FILE).is_file()
+    }
+
     pub fn take(directory: &Path) -> Result<Self> {
         std::fs::create_dir_all(directory).at(directory.display())?;
-        let path = directory.join("lock");
+        let path = directory.join(Self::FILE);
         let file = File::options().create(true).append(true).open(&path).at(path.display())?;
         match file.try_lock() {
             Ok(()) => Ok(Self { _file: file, directory: directory.into() }),

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use crate::cycle::{Cycler, Keeping, Monitoring, Output, Quality, Schedule};
 use crate::error::{Context, Result};
-use crate::formats::layout::Layout;
+use crate::formats::layout::{Known, Layout};
 use crate::formats::settings::{Document, Table};
 use crate::grid::MAX_NAME;
 use crate::linalg::memory;
@@ -58,8 +58,11 @@ impl System {
             let twin = Twin::read(&top.table("twin")?, &cycler)?;
             let (files, compare) =
                 (Layout::from_table(&top.unread("files")?).at("files")?, top.table("compare")?);
+            let Problem { grid, instruments, .. } = &cycler.problem;
+            let variables = grid.variables().iter().filter(|name| !name.is_empty()).cloned().collect();
+            let known = Known { variables, quantities: instruments.names(), size: grid.size() };
             Ok(Self {
-                files,
+                files: Layout { system: Some(known), ..files },
                 cycler,
                 twin,
                 comparisons: compare

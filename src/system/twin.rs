@@ -21,7 +21,7 @@ pub struct Twin {
     pub gross: f64,
     pub sensors: Sensors,
     /// Steps to the forecast that is scored; zero for none.
-    pub lead: u64,
+    pub lead_steps: u64,
     /// The truth's first state, where it is not drawn about the background.
     pub state: Option<Vec<f64>>,
     /// The truth's model, where it is not the system's.
@@ -85,7 +85,9 @@ impl Twin {
                 .checked("gross", "between 0 and 1", |share| (0.0..=1.0).contains(share))?
                 .unwrap_or(0.0),
             sensors: Sensors::read(table, cycler)?,
-            lead: table.get::<usize>("lead")?.map_or(cycler.schedule.window, |steps| steps as u64),
+            lead_steps: table
+                .get::<usize>("lead_steps")?
+                .map_or(cycler.schedule.window, |steps| steps as u64),
             state: grid.field(&truth, "state", None)?,
             model: model.map(|dynamics| dynamics.model),
             noise,

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::harness::{Csv, Folder, Output, STILL, assert_close, assert_mentions, hour};
+use crate::harness::{Csv, Daemon, Folder, Output, STILL, assert_close, assert_mentions, hour};
 
 const STATIONS: &str = "cycle = { start = 2026-01-01, step = '1h' }
 grid = { kind = 'points', file = 'points.csv' }
@@ -37,6 +37,80 @@ fn the_system_s_own_layout_reads_a_wide_table_from_standard_input() {
     // A file's own sigma outranks the system's, and a flag outranks both.
     folder.write("observations.csv", "time,station,value,sigma\n2026-01-01T00:00Z,North,10,2\n");
     assert_close(&["", "--sigma 3"].map(|flags| folder.run(flags).numbers("mean")[0]), &[2.0, 1.0], 1e-12);
+}
+
+#[test]
+fn the_title_of_a_lone_column_names_its_variable_or_station() {
+    let folder = Folder::with(STATIONS, "");
+    folder.write("points.csv", "variable,station\nlevel,weir\nlevel,town\nflow,town\n");
+    let daemon = folder.serve("");
+    let file = |titles: &str, cells: &str| format!("time,{titles},sigma\n2026-01-01,{cells},1\n");
+    for (titles, cells, expected) in
+        [("site,Flow", "town,4", [0.0, 0.0, 2.0]), ("weir", "6", [3.0, 0.0, 0.0])]
+    {
+        folder.write("observations.csv", file(titles, cells));
+        assert_close(&folder.run("").numbers("mean")[..3], &expected, 1e-12);
+        assert!(!daemon.varcast("push observations.csv").ok().stderr.contains("warning"));
+    }
+    daemon.push(&file("site,flow", "weir,4"), "").fails(&["has no variable \"flow\""]);
+    assert_mentions(&daemon.push(&file("site,heat", "weir,4"), "").ok().stderr, &["no variable \"heat\""]);
+    daemon.push(&file("gauge,level", "weir,4"), "").fails(&["--column station=NAME"]);
+
+    let history = (0..40).map(|step| format!("{},a,{}\n", hour(step), step % 7));
+    folder.write("history.csv", format!("time,site,NO2\n{}", history.collect::<String>()));
+    folder.varcast("fit history.csv --out fitted").ok();
+    assert_eq!(folder.csv("fitted/points.csv").texts("variable"), ["NO2"]);
+}
+
+#[test]
+fn a_name_that_matches_nothing_draws_a_warning_and_another_case_does_not() {
+    let folder = Folder::with(STATIONS, "time,station,value,sigma,note\n2026-01-01,town,4,1,\n");
+    folder.write("points.csv", "variable,station\nlevel,town\n");
+    for flags in ["--sigma twon=1", "--ignore twon", "--rename twon=town", "--set quality.block=['twon']"] {
+        assert_mentions(
+            &folder.try_run(flags).ok().stderr.replace("WARN", "warning"),
+            &["warning", "\"twon\""],
+        );
+    }
+    let quiet = folder.try_run("--sigma TOWN=2 --ignore Note --set quality.evaluate=['Town']").ok().stderr;
+    assert!(!quiet.to_lowercase().contains("warn"), "{quiet}");
+    assert_eq!(folder.csv("out/cycles.csv").numbers("observations"), [0.0]);
+}
+
+#[test]
+fn no_command_removes_a_file_that_is_not_its_own() {
+    let folder = Folder::with(STILL, "time,index,value,sigma\n2026-01-01,0,1,1\n");
+    std::fs::create_dir_all(folder.path("out/cache/db")).unwrap();
+    let files = ["out/forecast.csv", "out/cache/notes.txt"];
+    files.iter().for_each(|file| folder.write(file, "mine"));
+    assert_mentions(&folder.try_run("").ok().stderr, &["forecast.csv is not of this run"]);
+    folder.varcast("cache clear --data-dir out").fails(&["not a directory that varcast has used"]);
+    folder.try_run("--cache-dir out").fails(&["not varcast's cache"]);
+    folder.varcast("cache clear --data-dir out").fails(&["not varcast's cache"]);
+    assert_eq!(files.map(|file| folder.read(file)), ["mine"; 2]);
+}
+
+#[test]
+fn netcdf_refuses_to_join_steps_that_store_other_variables() {
+    let folder = Folder::with(&STILL.replace("size = 3", "size = 3, variables = ['u', 'v']"), "");
+    folder.serve("--set output.variables=['u']").varcast(&format!("advance --to {}", hour(2))).ok();
+    let daemon = folder.serve("--set output.variables=['v']");
+    daemon.varcast(&format!("advance --to {}", hour(4))).ok();
+    daemon.varcast("analysis --all --out all.nc").fails(&["other variables are stored at 2026-01-01T03"]);
+    daemon.varcast("analysis --all --variable v --out all.nc").ok();
+    daemon.varcast("forecast --lead 1h --quantile 0.5,0.5").fails(&["twice"]);
+}
+
+#[test]
+fn a_backup_finds_the_directory_as_the_daemon_does() {
+    let folder = Folder::with(STILL, "");
+    std::fs::create_dir(folder.path("etc")).unwrap();
+    folder.write("etc/server.toml", "data_dir = 'kept'\ntoken_file = ''\nlisten = '127.0.0.1:0'");
+    let _daemon = Daemon::start(&folder, folder.command("serve system.toml --config etc/server.toml"));
+    Output::of(folder.command("backup copy").env("VARCAST_CONFIG", "etc/server.toml")).ok();
+    assert!(folder.path("etc/kept/record.sqlite").exists() && folder.path("copy").exists());
+    folder.varcast("restore system.toml --data-dir new").fails(&["system.toml"]);
+    assert!(!folder.path("new").exists());
 }
 
 #[test]
@@ -95,7 +169,8 @@ fn a_fit_recovers_a_known_autoregression_through_gaps() {
     }
     let folder = Folder::with("", &format!("time,A,B\n{},13,-3\n", hour(12_000)));
     folder.write("history.csv", history);
-    let skill = folder.varcast("fit history.csv --out . --name fitted --period 1d --sigma 0.001").ok().stdout;
+    folder.varcast("fit history.csv --out .").fails(&["system.toml exists", "--overwrite"]);
+    let skill = folder.varcast("fit history.csv --out . --overwrite --name fitted --sigma 0.001").ok().stdout;
     let scores: Vec<f64> = skill
         .lines()
         .nth(1)

@@ -157,7 +157,7 @@ fn the_hybrid_and_4denvar_analyse_with_the_blended_and_localised_covariance() {
 }
 
 fn rmse(file: &str, flags: &str) -> f64 {
-    example("twin", &format!("benchmarks/{file}.toml"), &format!("--set twin.lead=0 {flags}"))["analysis"]["rmse"].as_f64().unwrap()
+    example("twin", &format!("benchmarks/{file}.toml"), &format!("--set twin.lead_steps=0 {flags}"))["analysis"]["rmse"].as_f64().unwrap()
 }
 
 #[test]

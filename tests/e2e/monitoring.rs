@@ -115,13 +115,14 @@ async fn health_and_watchers_follow_a_failure() {
         ("--json", ["\"number\":0", "\"failure\":\"cycle 1"]),
     ] {
         let mut watch = folder
-            .command(&format!("watch --from 0 {flags} --server {}", daemon.address))
+            .command(&format!("watch --first-cycle 0 {flags} --server {}", daemon.address))
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
         let lines: Vec<String> =
             BufReader::new(watch.stdout.take().unwrap()).lines().take(2).map(Result::unwrap).collect();
         watch.kill().and_then(|()| watch.wait()).unwrap();
+        assert_eq!(lines.len(), expected.len());
         lines.iter().zip(expected).for_each(|(line, part)| assert_mentions(line, &[part]));
     }
 }

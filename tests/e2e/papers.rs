@@ -45,7 +45,7 @@ fn low_rank_solutions_take_the_published_storage_and_beat_the_background() {
         let cases = example(
             "compare",
             &format!("papers/thesis-{file}.toml"),
-            "--set twin.lead=0 --set compare.converged=",
+            "--set twin.lead_steps=0 --set compare.converged=",
         );
         for &(name, values) in published {
             assert_eq!(figure(&cases, name, "solution_values"), values, "{file}, {name}");
@@ -118,8 +118,11 @@ fn local_hessians_cut_the_gauss_newton_loops() {
 
 #[test]
 fn balanced_truncation_at_rank_twenty_is_nearly_as_good_as_the_full_solve() {
-    let cases =
-        example("compare", "papers/thesis-5.6.1-advection-diffusion.toml", "--seeds 3 --set twin.lead=0");
+    let cases = example(
+        "compare",
+        "papers/thesis-5.6.1-advection-diffusion.toml",
+        "--seeds 3 --set twin.lead_steps=0",
+    );
     assert!(figure(&cases, "balanced", "window_rmse") <= 1.5 * figure(&cases, "full", "window_rmse"));
     assert!(figure(&cases, "gaussian", "window_rmse") < 0.5 * figure(&cases, "full", "background_rmse"));
 }

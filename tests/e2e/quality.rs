@@ -117,7 +117,7 @@ fn with_gross_errors_the_background_check_keeps_the_error_near_the_clean_run_s()
             "--set twin.gross=0.05 --set quality.background=4",
         ]
         .map(|flags| {
-            example("twin", file, &format!("--cycles {cycles} --set twin.lead=0 {flags}"))["analysis"]["rmse"]
+            example("twin", file, &format!("--cycles {cycles} --set twin.lead_steps=0 {flags}"))["analysis"]["rmse"]
                 .as_f64()
                 .unwrap()
         });

@@ -136,7 +136,7 @@ fn a_failed_system_can_be_retried_and_a_failed_reanalysis_keeps_the_old_analyses
         (Some("FAILED"), 20)
     );
     assert_eq!(daemon.varcast("outcomes --last-cycle 0").csv().numbers("value").last(), Some(&1e30));
-    daemon.varcast("restart").fails(&["rewind to cycle"]);
+    daemon.varcast("restart --background").fails(&["rewind to cycle"]);
     daemon.push(&tame, "--advance").ok();
     assert_eq!((status()["state"].as_str(), daemon.varcast("analysis --all").stdout), (Some("IDLE"), good));
 }

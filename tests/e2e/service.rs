@@ -152,10 +152,10 @@ async fn cycles_are_listed_in_pages_and_watched_from_any_number() {
     );
 
     let mut watchers = Vec::new();
-    for (start_cycle, expected) in [(Some(1), 1..5), (None, 3..5)] {
+    for (first_cycle, expected) in [(Some(1), 1..5), (None, 3..5)] {
         watchers.push((
             client
-                .watch_cycles(v1::WatchCyclesRequest { start_cycle, ..Default::default() })
+                .watch_cycles(v1::WatchCyclesRequest { first_cycle, ..Default::default() })
                 .await
                 .unwrap()
                 .into_inner(),

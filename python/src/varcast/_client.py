@@ -37,14 +37,20 @@ _OPTIONS = [
 def _channel(
     address: str, ca_file: File | None, cert_file: File | None, key_file: File | None
 ) -> grpc.Channel:
+    if address.startswith("https://") and ca_file is None:
+        raise ValueError("TLS needs ca_file, the certificates to trust")
+    bare = address.removeprefix("http://").removeprefix("https://").rstrip("/")
+    # A resolver would take a bare number for a host.
+    if bare.isdigit() or (":" not in bare and not address.startswith("https://")):
+        raise ValueError(f"{address!r} is not HOST:PORT, such as 127.0.0.1:7457")
     if (cert_file is None) != (key_file is None):
         raise ValueError("give both cert_file and key_file, or neither")
     if ca_file is None:
         if cert_file is not None:
             raise ValueError("a client certificate needs TLS; give ca_file too")
-        return grpc.insecure_channel(address, _OPTIONS)
+        return grpc.insecure_channel(bare, _OPTIONS)
     pems = (None if file is None else Path(file).read_bytes() for file in (ca_file, key_file, cert_file))
-    return grpc.secure_channel(address, grpc.ssl_channel_credentials(*pems), _OPTIONS)
+    return grpc.secure_channel(bare, grpc.ssl_channel_credentials(*pems), _OPTIONS)
 
 
 def _serialise(message: Message) -> bytes:
@@ -58,9 +64,9 @@ class Client:
         address: `HOST:PORT`. The default is `VARCAST_SERVER`, or `127.0.0.1:7457`.
         system: Needed if the daemon runs several. The default is `VARCAST_SYSTEM`.
         token: A bearer token, sent with or without TLS. The default is `VARCAST_TOKEN`.
-        ca_file: PEM certificates to trust. Giving it turns TLS on.
-        cert_file: The client's own PEM certificate, for mutual TLS.
-        key_file: That certificate's key.
+        ca_file: PEM certificates to trust. Giving it turns TLS on. The default is `VARCAST_CA_FILE`.
+        cert_file: The client's own PEM certificate, for mutual TLS. The default is `VARCAST_CERT_FILE`.
+        key_file: That certificate's key. The default is `VARCAST_KEY_FILE`.
     """
 
     def __init__(
@@ -79,7 +85,11 @@ class Client:
         if not (token.isascii() and token.isprintable()):
             raise ValueError("the token must be printable ASCII")
         self._metadata = (("authorization", f"Bearer {token}"),) if token else ()
-        self._channel = _channel(self._address, ca_file, cert_file, key_file)
+        files = {"CA": ca_file, "CERT": cert_file, "KEY": key_file}
+        self._channel = _channel(
+            self._address,
+            *(file or os.environ.get(f"VARCAST_{role}_FILE") or None for role, file in files.items()),
+        )
 
     def __enter__(self) -> "Client":  # noqa: PYI034 (Self needs Python 3.11)
         return self
@@ -105,9 +115,9 @@ class Client:
         """This client's system, and how far it has come."""
         return read_system(self._call("GetSystem", wire.GetSystemRequest(name=self._system), wire.System))
 
-    def list_cycles(self, *, start_cycle: int = 0) -> list[Cycle]:
+    def list_cycles(self, *, first_cycle: int = 0) -> list[Cycle]:
         """The finished cycles in order, with their diagnostics."""
-        request = wire.ListCyclesRequest(parent=self._system, start_cycle=start_cycle)
+        request = wire.ListCyclesRequest(parent=self._system, first_cycle=first_cycle)
         pages = self._pages("ListCycles", request, wire.ListCyclesResponse)
         return [read_cycle(cycle) for page in pages for cycle in page.cycles]
 
@@ -117,7 +127,7 @@ class Client:
         The frame has a row for each, and an observation file's columns: `time`, `value`, `sigma`, a place
         (`station`, `index`, `x`, `y`, `lat`, `lon`), and optionally `variable` and `source`. A cell that
         cannot be parsed raises `ValueError` before anything is sent. A row that the daemon finds invalid
-        raises nothing, and is listed in the result.
+        raises nothing, and is listed in the result. The system's `[files]` table is not applied.
         """
         call = self._channel.stream_stream(
             _SERVICE + "PushObservations", _serialise, wire.PushObservationsResponse.FromString
@@ -157,7 +167,9 @@ class Client:
                 The default is 10,000.
         """
         if (to is None) == (cycle is None):
-            raise ValueError("give either a time or a cycle to advance to")
+            raise ValueError(
+                "give either a time or a cycle to advance to; a push of no valid row has no last_cycle"
+            )
         request = wire.AdvanceRequest(
             system=self._system,
             end_time=None if to is None else to_timestamp(to),
@@ -175,7 +187,7 @@ class Client:
         end: TimeLike | None = None,
         variables: Iterable[str] | None = None,
         stations: Iterable[str] | None = None,
-        indices: Iterable[int] | None = None,
+        indices: Iterable[int] | int | None = None,
         at: Mapping[str, float] | Iterable[Mapping[str, float]] | None = None,
     ) -> xr.Dataset:
         """Stored analyses, as `mean` and `std` over `time` and `index`. The default is the latest step.
@@ -210,11 +222,11 @@ class Client:
         steps: int | None = None,
         variables: Iterable[str] | None = None,
         stations: Iterable[str] | None = None,
-        indices: Iterable[int] | None = None,
+        indices: Iterable[int] | int | None = None,
         at: Mapping[str, float] | Iterable[Mapping[str, float]] | None = None,
-        quantiles: Iterable[float] = (),
-        above: Iterable[float] = (),
-        below: Iterable[float] = (),
+        quantiles: Iterable[float] | float = (),
+        above: Iterable[float] | float = (),
+        below: Iterable[float] | float = (),
         members: bool = False,
         samples: int | None = None,
     ) -> xr.Dataset:
@@ -225,7 +237,7 @@ class Client:
             steps: Or a number of steps.
             quantiles: Levels from 0 to 1, which add `quantiles`.
             above: Thresholds, which add the chance of being above each at a step, `probability_above`,
-                and at any step so far, `cumulative_above`.
+                and at any step so far, `probability_above_so_far`.
             below: The same for lower values.
             members: Whether to add `members`.
             samples: How many members to draw for those, if the method has no ensemble of its own.
@@ -236,9 +248,9 @@ class Client:
             system=self._system,
             lead_steps=steps,
             selection=_states.selection(variables, stations, indices, at),
-            quantiles=quantiles,
-            thresholds=[wire.Threshold(value=value) for value in above]
-            + [wire.Threshold(value=value, below=True) for value in below],
+            quantiles=_states.each(quantiles),
+            thresholds=[wire.Threshold(value=value) for value in _states.each(above)]
+            + [wire.Threshold(value=value, below=True) for value in _states.each(below)],
             include_members=members,
             sample_count=samples,
         )
@@ -256,23 +268,23 @@ class Client:
     def watch_cycles(
         self,
         *,
-        start_cycle: int | None = None,
+        first_cycle: int | None = None,
         on_failure: Callable[[str], object] | None = None,
         on_revision: Callable[[Cycle], object] | None = None,
     ) -> Generator[Cycle, None, None]:
         """Yields each cycle once, in order, as it finishes. It waits out any restart of the daemon.
 
         Args:
-            start_cycle: The first cycle, which may have finished long ago. The default is the next to
+            first_cycle: The first cycle, which may have finished long ago. The default is the next to
                 finish after this call.
             on_failure: Called with the reason when a cycle fails, after which the watch goes on.
                 Without it, a failure raises `ComputationError`.
             on_revision: Called with a cycle that was run again while the watch was connected.
         """
         # Fixed now, or cycles that finish before the first `next` or during an outage would be missed.
-        first = self.get_system().finished_cycles if start_cycle is None else start_cycle
+        first = self.get_system().finished_cycles if first_cycle is None else first_cycle
         return self._watch(
-            wire.WatchCyclesRequest(system=self._system, start_cycle=first), on_failure, on_revision
+            wire.WatchCyclesRequest(system=self._system, first_cycle=first), on_failure, on_revision
         )
 
     def _watch(
@@ -286,7 +298,7 @@ class Client:
             try:
                 for event in events:
                     if event.HasField("cycle"):
-                        request.start_cycle = event.cycle.number + 1
+                        request.first_cycle = event.cycle.number + 1
                         yield read_cycle(event.cycle)
                     elif event.HasField("revision") and on_revision is not None:
                         on_revision(read_cycle(event.revision))

@@ -87,6 +87,8 @@ def _parse(key: str, column: "pd.Index[Any]", labels: "pd.Index[Any]") -> list[A
 
 def batches(frame: pd.DataFrame, system: str) -> Iterator[wire.PushObservationsRequest]:
     """Parses the whole frame at once, so that a bad cell stops the push before anything is sent."""
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"expected a DataFrame, not {type(frame).__name__}; `varcast push` reads files")
     columns = {key: _parse(key, column, frame.index) for key, column in _columns(frame).items()}
     place = {key: columns.pop(key) for key in _PLACE if key in columns}
     count = len(frame)

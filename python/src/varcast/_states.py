@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,16 +12,19 @@ from ._observations import name
 from ._time import to_datetime64
 from ._v1 import assimilation_pb2 as wire
 
-T = TypeVar("T")
-
 _LABELS = {"variable": "variables", "station": "stations", "x": "x", "y": "y", "lat": "lat", "lon": "lon"}
 _UNITS = {"lat": {"units": "degrees_north"}, "lon": {"units": "degrees_east"}}
 
 
-def _listed(argument: str, items: Iterable[T] | None) -> list[Any]:
+def each(items: object) -> list[Any]:
+    """One thing stands for a list of it."""
+    return list(items) if isinstance(items, Iterable) and not isinstance(items, str | Mapping) else [items]
+
+
+def _listed(argument: str, items: object) -> list[Any]:
     if items is None:
         return []
-    listed = [items] if isinstance(items, str | Mapping) else list(items)
+    listed = each(items)
     if not listed:
         # The daemon would take it to mean everything.
         raise ValueError(f"{argument} is empty; leave it out to select all")
@@ -31,7 +34,7 @@ def _listed(argument: str, items: Iterable[T] | None) -> list[Any]:
 def selection(
     variables: Iterable[str] | None,
     stations: Iterable[str] | None,
-    indices: Iterable[int] | None,
+    indices: Iterable[int] | int | None,
     at: Mapping[str, float] | Iterable[Mapping[str, float]] | None,
 ) -> wire.Selection:
     places = [wire.Place(station=name(station)) for station in _listed("stations", stations)]
@@ -45,11 +48,11 @@ def _fields(chunk: wire.StateChunk) -> Iterator[tuple[str, tuple[str, ...], Any]
     yield "mean", (), chunk.mean
     yield "std", (), chunk.std or np.full(len(chunk.indices), np.nan)
     if chunk.quantiles:
-        yield "quantiles", ("level",), [quantile.values for quantile in chunk.quantiles]
+        yield "quantiles", ("quantile",), [quantile.values for quantile in chunk.quantiles]
     for side, below in (("above", False), ("below", True)):
         if chances := [chance for chance in chunk.exceedances if chance.threshold.below == below]:
             yield f"probability_{side}", (side,), [chance.probability for chance in chances]
-            yield f"cumulative_{side}", (side,), [chance.cumulative_probability for chance in chances]
+            yield f"probability_{side}_so_far", (side,), [chance.probability_so_far for chance in chances]
     if chunk.members:
         yield "members", ("member",), [member.values for member in chunk.members]
 
@@ -62,7 +65,7 @@ def _coordinates(step: list[wire.StateChunk]) -> dict[str, Any]:
             coordinates[label] = ("index", values, _UNITS.get(label))
     thresholds = [chance.threshold for chance in step[0].exceedances]
     axes = {
-        "level": [quantile.level for quantile in step[0].quantiles],
+        "quantile": [quantile.level for quantile in step[0].quantiles],
         "above": [threshold.value for threshold in thresholds if not threshold.below],
         "below": [threshold.value for threshold in thresholds if threshold.below],
         "member": list(range(len(step[0].members))),
@@ -80,6 +83,11 @@ def dataset(chunks: Iterable[wire.StateChunk]) -> xr.Dataset:
         step = list(group)
         if not steps:
             coordinates = _coordinates(step)
+        elif [index for chunk in step for index in chunk.indices] != coordinates["index"]:
+            raise ValueError(
+                f"other variables are stored at step {number} than before it, and one dataset cannot "
+                "hold both; select a variable or a time range"
+            )
         steps.append(number)
         times.append(to_datetime64(step[0].time))
         for parts in zip(*map(_fields, step), strict=True):

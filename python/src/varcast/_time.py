@@ -15,7 +15,7 @@ LeadLike: TypeAlias = str | timedelta | np.timedelta64
 
 # pandas would also guess at 03/04/2026, and take a number as nanoseconds.
 _ISO_8601 = re.compile(r"\d{4}(-\d\d-\d\d|\d{4})([T ]\d.*)?", re.IGNORECASE)
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _MONTHS = {"mo": 1, "y": 12}
 
 
@@ -44,7 +44,7 @@ def to_datetime64(time: Timestamp) -> np.datetime64:
 def set_lead(request: wire.ReadForecastRequest, lead: LeadLike) -> None:
     if isinstance(lead, timedelta | np.timedelta64):
         request.lead_duration.FromTimedelta(pd.Timedelta(lead).to_pytimedelta())
-    elif isinstance(lead, str) and (match := re.fullmatch(r"(\d+) *(s|m|h|d|mo|y)", lead.strip())):
+    elif isinstance(lead, str) and (match := re.fullmatch(r"(\d+) *(s|m|min|h|d|w|mo|y)", lead.strip())):
         count, unit = int(match[1]), match[2]
         if unit in _MONTHS:
             request.lead_months = count * _MONTHS[unit]

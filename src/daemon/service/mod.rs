@@ -187,6 +187,7 @@ pub fn describe(runner: &Runner) -> v1::System {
         window_steps: system.schedule.window as i64,
         state_size: system.problem.size() as i64,
         variables: system.problem.grid.variables().iter().filter(|name| !name.is_empty()).cloned().collect(),
+        quantities: system.problem.instruments.names(),
         closed_window_count: progress.at.closed as i64,
         finished_cycle_count: progress.at.finished as i64,
         file_layout: toml::to_string(&system.files).unwrap_or_default(),
@@ -330,7 +331,7 @@ impl AssimilationService for Service {
     async fn list_cycles(&self, request: Request<v1::ListCyclesRequest>) -> Reply<v1::ListCyclesResponse> {
         let request = request.into_inner();
         let (runner, first) =
-            (self.runner(&request.parent)?, not_negative(request.start_cycle, "start_cycle")?);
+            (self.runner(&request.parent)?, not_negative(request.first_cycle, "first_cycle")?);
         let (numbers, next_page_token) = page(
             first.max(runner.progress().at.oldest),
             runner.progress().at.finished,
@@ -347,8 +348,8 @@ impl AssimilationService for Service {
         let request = request.into_inner();
         let runner = self.runner(&request.system)?;
         let first = request
-            .start_cycle
-            .map_or_else(|| Ok(runner.progress().at.finished), |cycle| not_negative(cycle, "start_cycle"))?;
+            .first_cycle
+            .map_or_else(|| Ok(runner.progress().at.finished), |cycle| not_negative(cycle, "first_cycle"))?;
         let reader = runner.clone();
         let (_, mark) = blocking(move || reader.ledger.stored_since(None, 0)).await?;
         self.stream(

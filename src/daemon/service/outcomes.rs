@@ -36,7 +36,10 @@ impl Filter {
         Ok(Self {
             cycles: first..end,
             variables: variables.into_iter().map(own_name).collect::<Result<_>>()?,
-            stations: stations.into_iter().collect(),
+            stations: stations
+                .iter()
+                .map(|name| problem.grid.spelling(name).unwrap_or(name).into())
+                .collect(),
         })
     }
 

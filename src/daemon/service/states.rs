@@ -53,6 +53,9 @@ fn stored_steps(runner: &Runner, wanted: Option<Steps>) -> Result<Range<u64>> {
             if from.zip(to).is_some_and(|(from, to)| from > to) {
                 bail!(Invalid, "the time range ends before it starts");
             }
+            if oldest > 0 && to.is_some_and(|to| schedule.floor(to) <= (oldest * schedule.window) as i64) {
+                bail!(NotFound, "retention has removed that range, with the cycles before {oldest}");
+            }
             from.map_or(0, |time| schedule.ceiling(time)).max(*schedule.steps_of(oldest).start())
                 ..to.map_or(end, |time| end.min((schedule.floor(time) + 1).max(0) as u64))
         }

@@ -290,9 +290,14 @@ pub(super) fn read_observations(path: &Path, sink: &mut Sink) -> Result<()> {
     sink.reading.description = format!(
         "a NetCDF file with the variables {names:?}; in messages, a value's number stands for its line"
     );
-    let mut number = 0;
+    dataset.names().at(file)?.iter().for_each(|name| sink.reading.saw(name));
+    let (mut number, is_chosen) = (0, layout.columns("value").next().is_some());
     for name in &names {
-        let variable = if names.len() > 1 || layout.wide.is_some() { name.clone() } else { String::new() };
+        let variable = if names.len() > 1 || layout.wide.is_some() {
+            name.clone()
+        } else {
+            sink.variable_of_lone(name, is_chosen).unwrap_or_default()
+        };
         let mut visit = |Sample { time, place, rest, value }| {
             number += 1;
             let (time, source) = (

@@ -30,14 +30,30 @@ struct Variable {
 #[derive(Default)]
 struct Pending {
     time: Timestamp,
-    /// By the suffix of their name.
-    series: Vec<(String, Vec<f64>)>,
+    indices: Vec<i64>,
+    series: Vec<Series>,
+}
+
+/// A value for each element.
+struct Series {
+    /// Of the names of its variables, which it may share with its neighbours.
+    suffix: String,
+    /// Then its dimension, and its coordinate there.
+    along: Option<(&'static str, f64)>,
+    values: Vec<f64>,
+}
+
+impl Pending {
+    fn groups(&self) -> impl Iterator<Item = &[Series]> {
+        self.series.chunk_by(|a, b| a.suffix == b.suffix)
+    }
 }
 
 pub struct NetcdfWriter {
     file: BufWriter<File>,
     /// Of the first time's elements, until the header is written.
     labels: Labels,
+    indices: Vec<i64>,
     /// For each element, its variable and its place; and the numbers of each.
     layout: Option<(Vec<[usize; 2]>, [usize; 2])>,
     pending: Option<Pending>,
@@ -82,6 +98,7 @@ impl NetcdfWriter {
         Self {
             file: BufWriter::new(file),
             labels: Labels::default(),
+            indices: Vec::new(),
             layout: None,
             pending: None,
             records: 0,
@@ -104,14 +121,33 @@ impl NetcdfWriter {
         }
         let (unknown, pending) = (
             vec![f64::NAN; mean.len()],
-            self.pending.get_or_insert_with(|| Pending { time, series: Vec::new() }),
+            self.pending.get_or_insert_with(|| Pending { time, ..Pending::default() }),
         );
-        let series = [(String::new(), mean), ("std".into(), if std.is_empty() { &unknown } else { std })]
-            .into_iter()
-            .chain(columns.iter().flat_map(Column::named));
-        for (i, (name, values)) in series.enumerate() {
-            pending.series.extend((i == pending.series.len()).then(|| (name, Vec::new())));
-            pending.series[i].1.extend_from_slice(values);
+        pending.indices.extend(&labels.indices);
+        let mut series = vec![
+            (String::new(), None, mean),
+            ("std".into(), None, if std.is_empty() { &unknown } else { std }),
+        ];
+        for column in columns {
+            match column {
+                Column::Quantile(level, values) => {
+                    series.push(("quantiles".into(), Some(("quantile", *level)), values))
+                }
+                Column::Member(number, values) => {
+                    series.push(("members".into(), Some(("member", *number as f64)), values))
+                }
+                Column::Exceedance(_) => {
+                    series.extend(column.named().into_iter().map(|(name, values)| (name, None, values)))
+                }
+            }
+        }
+        for (i, (suffix, along, values)) in series.into_iter().enumerate() {
+            pending.series.extend((i == pending.series.len()).then(|| Series {
+                suffix,
+                along,
+                values: Vec::new(),
+            }));
+            pending.series[i].values.extend_from_slice(values);
         }
         Ok(())
     }
@@ -122,13 +158,21 @@ impl NetcdfWriter {
             Some(layout) => layout,
             None => self.write_header(&pending)?,
         };
+        if pending.indices != self.indices {
+            bail!(
+                Invalid,
+                "other variables are stored at {} than before it, and one NetCDF file cannot hold both; select a variable or a time range, or write CSV",
+                pending.time
+            );
+        }
         self.file.write_all(&pending.time.as_duration().as_secs_f64().to_be_bytes())?;
-        for (_, values) in &pending.series {
-            let mut slabs = vec![f64::NAN; variables * places];
-            slots
-                .iter()
-                .zip(values)
-                .for_each(|([variable, place], value)| slabs[variable * places + place] = *value);
+        for group in pending.groups() {
+            let mut slabs = vec![f64::NAN; variables * group.len() * places];
+            for (i, series) in group.iter().enumerate() {
+                for ([variable, place], value) in slots.iter().zip(&series.values) {
+                    slabs[(variable * group.len() + i) * places + place] = *value;
+                }
+            }
             slabs.iter().try_for_each(|value| self.file.write_all(&value.to_be_bytes()))?;
         }
         (self.layout, self.records) = (Some((slots, [variables, places])), self.records + 1);
@@ -137,6 +181,7 @@ impl NetcdfWriter {
 
     fn write_header(&mut self, first: &Pending) -> Result<(Vec<[usize; 2]>, [usize; 2])> {
         let labels = std::mem::take(&mut self.labels);
+        self.indices.clone_from(&labels.indices);
         let (count, (names, variable_of)) = (
             labels.indices.len(),
             numbered(
@@ -223,6 +268,15 @@ impl NetcdfWriter {
         } else {
             (1, variables.iter().map(|variable| &*variable.name).collect::<Vec<_>>().join(" "))
         };
+        for group in first.groups() {
+            let Some((name, _)) = group[0].along else { continue };
+            dimensions.push((name, group.len()));
+            variables.push(coordinate(
+                name,
+                dimensions.len() - 1,
+                group.iter().filter_map(|series| Some(series.along?.1)).collect(),
+            ));
+        }
         let time = vec![
             ("units", "seconds since 1970-01-01 00:00:00".into()),
             ("calendar", "proleptic_gregorian".into()),
@@ -233,8 +287,8 @@ impl NetcdfWriter {
             attributes: time,
             data: Data::Records,
         });
-        for ((suffix, _), name) in
-            first.series.iter().flat_map(|series| names.iter().map(move |name| (series, name)))
+        for (Series { suffix, along, .. }, name) in
+            first.groups().flat_map(|group| names.iter().map(move |name| (&group[0], name)))
         {
             let plain = name.replace(|c: char| c == '/' || c.is_control(), "_");
             let mut own = [&*plain, suffix].join("_").trim_end_matches('_').to_string();
@@ -252,9 +306,11 @@ impl NetcdfWriter {
                     .into_iter()
                     .chain((!auxiliary.is_empty()).then(|| ("coordinates", auxiliary.clone()))),
             );
+            let between =
+                along.and_then(|along| dimensions.iter().position(|dimension| dimension.0 == along.0));
             variables.push(Variable {
                 name: own,
-                dimensions: (0..=spatial).collect(),
+                dimensions: [0].into_iter().chain(between).chain(1..=spatial).collect(),
                 attributes,
                 data: Data::Records,
             });

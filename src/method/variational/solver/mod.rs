@@ -101,10 +101,7 @@ impl Solver {
             } else if forcing()?.kind != preconditioner::Kind::None {
                 ("forcing", "the problem is linear, so eigenpairs from one cycle serve the next")
             } else {
-                (
-                    "forcing or dual",
-                    "no eigenpairs would last, so each window takes dual if it has under a quarter as many observations as controls",
-                )
+                ("forcing or dual", "each window takes the cheaper, which is dual where observations are few")
             };
             tracing::info!("the solver is {name}: {reason}");
         }
