@@ -286,3 +286,24 @@ def test_the_environment_and_the_address_are_checked_before_any_call(monkeypatch
     monkeypatch.setenv("VARCAST_CA_FILE", "absent.pem")
     with pytest.raises(FileNotFoundError, match=r"absent\.pem"):
         varcast.Client()
+
+
+def test_depths_are_sources_as_they_are_in_a_file(rig: Rig, gauges: Path) -> None:
+    daemon, path = rig.daemon(gauges), rig.path(".csv")
+    frame = pd.DataFrame([reading(depth=1), reading(depth=100, value=3), reading(depth=5, value="MM")])
+    pushed = rig.connect(daemon.address).push(frame)
+    assert (pushed.accepted, pushed.corrected, pushed.missing) == (2, 0, 1)
+    frame.to_csv(path, index=False)
+    again = subprocess.run(
+        [BINARY, "push", path, "--server", daemon.address], capture_output=True, text=True, check=True
+    )
+    assert "2 duplicate" in again.stderr
+
+
+def test_a_netcdf_ensemble_without_coordinates_needs_its_members_first(rig: Rig, gauges: Path) -> None:
+    members = xr.DataArray([[10.0, 20.0, 30.0], [12.0, 22.0, 32.0]], dims=("member", "element"), name="h")
+    settings = ["grid={kind='line',size=3}", "method={kind='etkf'}", "background={ensemble='members.nc'}"]
+    members.to_netcdf(rig.directory / "members.nc")
+    assert_allclose(rig.client(gauges, *settings).forecast(steps=1)["mean"], [[11, 21, 31]])
+    members.T.to_netcdf(rig.directory / "members.nc")
+    assert "members first" in rig.check(gauges, *settings).stderr

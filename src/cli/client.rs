@@ -60,7 +60,7 @@ impl Target {
         Self { server: address.to_string(), ..Self::default() }
     }
 
-    fn endpoint(&self) -> Result<Endpoint> {
+    pub fn endpoint(&self) -> Result<Endpoint> {
         if self.server.starts_with("https://") && self.ca_file.is_none() {
             bail!(Invalid, "TLS needs --ca-file, the certificates to trust");
         }

@@ -55,6 +55,12 @@ struct Case {
 impl Compare {
     pub fn run(self) -> Result<()> {
         let base = self.system.load()?;
+        if self.files.is_empty() && (self.files.dry_run || self.files.layout != Default::default()) {
+            bail!(
+                Invalid,
+                "the flags for reading files need files; the twin's observations are set in `twin`"
+            );
+        }
         if self.files.dry_run {
             return self.files.open(base.files.clone(), true)?.show();
         }

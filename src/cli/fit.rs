@@ -117,6 +117,7 @@ impl Fit {
     fn read(&self) -> Result<Measurements> {
         let (mut found, mut numbers) =
             (Measurements { have_sigma: true, ..Measurements::default() }, HashMap::new());
+        let (mut sources, mut mixed) = (HashMap::new(), None);
         self.files.open(Layout::default(), false)?.read(true, &mut |origin, report| {
             if report.value.is_infinite() {
                 bail!(Invalid, "{origin}: the value is not finite");
@@ -131,11 +132,33 @@ impl Fit {
                     found.series.push((report.variable, report.place));
                     found.series.len() - 1
                 });
+                let source = sources.entry(number).or_insert_with(|| report.source.clone());
+                mixed = mixed
+                    .take()
+                    .or_else(|| (*source != report.source).then(|| [source.clone(), report.source]));
                 found.values.push((report.time, number, report.value));
                 found.have_sigma &= report.sigma > 0.0;
             }
             Ok(())
         })?;
+        if let Some([one, other]) = mixed {
+            terminal::note(format_args!(
+                "warning: the sources at one place, such as {one:?} and {other:?}, are averaged into one series"
+            ));
+        }
+        let mut spellings = HashMap::new();
+        for (variable, Place { station, .. }) in &found.series {
+            let name = format!("{variable} {station}");
+            if let Some(other) =
+                spellings.insert(name.to_lowercase(), name.clone()).filter(|other| *other != name)
+            {
+                terminal::note(format_args!(
+                    "warning: {:?} and {:?} are two series; --rename can join them",
+                    other.trim(),
+                    name.trim()
+                ));
+            }
+        }
         for point in self
             .stations
             .as_deref()
@@ -257,12 +280,12 @@ impl Fit {
         let row = |(lead, variable, errors): (usize, usize, [f64; 3])| {
             [name(names[variable]).into(), lead.to_string()]
                 .into_iter()
-                .chain(errors.map(|error| terminal::figure(Some(error))))
+                .chain(errors.map(|error| terminal::figure(Some(error).filter(|_| errors != [0.0; 3]))))
                 .collect()
         };
         let skill: Vec<Vec<String>> = skill.into_iter().map(row).collect();
         let fitted = history.fit(choices)?;
-        let mut layout = Layout { ignore: Vec::new(), skip_bad_rows: false, ..self.files.layout.clone() };
+        let mut layout = Layout { skip_bad_rows: false, ..self.files.layout.clone() };
         if !found.have_sigma {
             let sigma = |(variable, own): (usize, &&str)| {
                 format!(

@@ -82,11 +82,13 @@ impl Run {
         let path = |name: &str| {
             out.join(name).with_extension(if self.format == Format::Netcdf { "nc" } else { "csv" })
         };
-        if self.lead.is_none() && path("forecast").exists() {
-            terminal::note(format_args!(
-                "warning: {} is not of this run, which has no --lead",
-                path("forecast").display()
-            ));
+        // An earlier forecast must not pass for this run's, even if a cycle fails.
+        let forecast =
+            self.lead.map(|_| StateWriter::create(Some(&path("forecast")), self.format)).transpose()?;
+        for other in ["forecast.csv", "forecast.nc"].map(|name| out.join(name)) {
+            if other.exists() && (forecast.is_none() || other != path("forecast")) {
+                terminal::note(format_args!("warning: {} is not of this run", other.display()));
+            }
         }
         let elements = system.output.elements(&system.problem.grid);
         let labels = system.problem.grid.labels(&elements);
@@ -123,11 +125,8 @@ impl Run {
             bar.inc(1);
         }
         analyses.finish().and(log.flush().map_err(Into::into)).at(out.display())?;
-        if let Some(lead) = self.lead {
-            let (mut forecast, mut tracker) = (
-                StateWriter::create(Some(&path("forecast")), self.format)?,
-                Tracker::new(&products, &elements),
-            );
+        if let Some((lead, mut forecast)) = self.lead.zip(forecast) {
+            let mut tracker = Tracker::new(&products, &elements);
             system
                 .forecast(cycles, &checkpoint, Lead::Period(lead), members, &mut |estimate, members| {
                     write(&mut forecast, &estimate, &tracker.columns(members))

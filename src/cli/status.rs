@@ -27,6 +27,8 @@ pub struct Status {
 
 impl Status {
     pub async fn run(self) -> Result<()> {
+        // Waiting would not mend these flags.
+        self.target.endpoint()?;
         let (began, patience) = (Instant::now(), self.wait.map_or(0.0, Period::seconds));
         let (mut client, mut systems) = loop {
             match self.target.connect().await {

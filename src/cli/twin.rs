@@ -24,7 +24,11 @@ impl Twin {
     pub fn run(self) -> Result<()> {
         let mut system = self.system.load()?;
         if let Some(cycles) = self.cycles {
-            system.twin.burn_in = system.twin.burn_in.filter(|&burn_in| burn_in < cycles);
+            if system.twin.burn_in.take_if(|burn_in| *burn_in >= cycles).is_some() {
+                terminal::note(
+                    "warning: twin.burn_in would leave no cycle to score, so a tenth of them are left out",
+                );
+            }
             system.twin.cycles = cycles;
         }
         let bar = terminal::progress(system.twin.cycles, "cycles");

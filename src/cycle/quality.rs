@@ -54,7 +54,8 @@ const NORMAL_MEDIAN: f64 = 0.674_489_750_196_081_7;
 const MEMORY: f64 = 100.0;
 
 impl Rules {
-    fn read(table: &Table, common: &Self, grid: &Grid, method: &dyn Method) -> Result<Self> {
+    fn read(table: &Table, common: &Self, problem: &Problem, method: &dyn Method) -> Result<Self> {
+        let grid = &problem.grid;
         let positive = |key: &str| table.checked(key, "positive", |&value: &f64| value > 0.0);
         let names = |key: &str, common: &BTreeSet<String>| {
             let mut all = common.clone();
@@ -83,6 +84,12 @@ impl Rules {
             return Err(
                 table.invalid("huber", "only the variational methods have a Huber norm; use `background`")
             );
+        }
+        if huber.is_some() && problem.instruments.correlation.is_some() {
+            return Err(table.invalid(
+                "huber",
+                "it needs independent observation errors; use `background`, or remove `observation_error`",
+            ));
         }
         Ok(Self {
             range: range.or(common.range.clone()),
@@ -114,7 +121,7 @@ impl Rules {
 impl Quality {
     pub fn read(table: &Table, problem: &Problem, method: &dyn Method) -> Result<Self> {
         let (common, variables) =
-            (Rules::read(table, &Rules::default(), &problem.grid, method)?, table.table("variables")?);
+            (Rules::read(table, &Rules::default(), problem, method)?, table.table("variables")?);
         let own = |name: String| {
             if problem.instruments.site_variable(&problem.grid, &name).is_none() {
                 let nearest =
@@ -122,7 +129,7 @@ impl Quality {
                 return Err(variables
                     .invalid(&name, format_args!("there is no such variable; the nearest is {nearest:?}")));
             }
-            Rules::read(&variables.table(&name)?, &common, &problem.grid, method).map(|rules| (name, rules))
+            Rules::read(&variables.table(&name)?, &common, problem, method).map(|rules| (name, rules))
         };
         Ok(Self { by_variable: variables.keys().into_iter().map(own).collect::<Result<_>>()?, common })
     }
@@ -241,7 +248,9 @@ fn surprises(
 ) -> Result<Vec<f64>> {
     let (problem, mut surprises) = (&cycler.problem, Vec::new());
     let mut outlook = cycler.method.outlook(problem, prior, window.cycle)?;
-    if let Outlook::Normal { with_std, .. } = &mut outlook {
+    if cycler.method.has_fixed_background() {
+        outlook = Outlook::Normal { root: None, is_dense: false, with_std: true };
+    } else if let Outlook::Normal { with_std, .. } = &mut outlook {
         *with_std = true;
     }
     let mut compare = |estimate: Estimate| {

@@ -250,14 +250,11 @@ impl Layout {
     }
 
     pub fn ignores(&self, name: &str) -> bool {
-        self.ignore.iter().any(|ignored| ignored.trim().eq_ignore_ascii_case(name))
+        !name.is_empty() && self.ignore.iter().any(|ignored| ignored.trim().eq_ignore_ascii_case(name))
     }
 
-    pub fn renamed(&self, name: &mut String) {
-        pairs(&self.rename)
-            .find(|(old, _)| old.eq_ignore_ascii_case(name))
-            .into_iter()
-            .for_each(|(_, new)| *name = new.into());
+    pub fn renamed(&self, name: &str) -> Option<&str> {
+        pairs(&self.rename).find(|(old, _)| old.eq_ignore_ascii_case(name)).map(|(_, new)| new)
     }
 
     /// The sigma that was given for any of these names, or else for all, or else the row's `own`.

@@ -61,6 +61,25 @@ impl When {
         columns
     }
 
+    /// The names of columns that would hold a finer part of the time than these do.
+    fn finer(&self, table: &Reader) -> Vec<&'static str> {
+        let is_coarse = |column: usize, most: usize| {
+            table
+                .sample()
+                .all(|row| row.text(Some(column)).len() <= most && !row.text(Some(column)).contains(':'))
+        };
+        let clock = [PARTS[3], &["time", "hhmm"]].concat();
+        match self {
+            Self::Parts(parts) if parts.len() < 3 => {
+                [&["doy", "jday", "day_of_year"], PARTS[2], &clock].concat()
+            }
+            Self::Parts(parts) if parts.len() == 3 => clock,
+            Self::Text(columns) if columns.len() == 1 && is_coarse(columns[0], 10) => clock,
+            Self::Text(columns) if columns.len() == 2 && is_coarse(columns[1], 2) => PARTS[4].into(),
+            _ => Vec::new(),
+        }
+    }
+
     fn parse(&self, calendar: &Calendar, row: &Row) -> Result<Timestamp> {
         let cells = || self.columns().iter().map(|&column| row.text(Some(column)));
         match self {
@@ -138,6 +157,19 @@ impl Columns {
                 }
                 _ => When::Parts(parts(&table.names)),
             };
+        let (finer, is_automatic) = (when.finer(table), given("time")?.is_empty());
+        let is_left_out = |column: &usize| {
+            finer.contains(&&*table.names[*column])
+                && !when.columns().contains(column)
+                && !layout.ignores(&table.names[*column])
+        };
+        if let Some(column) = (0..table.names.len()).find(is_left_out).filter(|_| is_automatic) {
+            bail!(
+                Invalid,
+                "{header}: {:?} looks like a part of the time; name each part with --column time=NAME and give --time-format, or --ignore it",
+                table.titles[column]
+            );
+        }
         let (place, level) = (
             PlaceColumns::find(&find)?,
             table.find(&LEVELS)?.filter(|&column| !layout.ignores(&table.names[column])),
@@ -167,15 +199,20 @@ impl Columns {
             .iter()
             .map(|row| row.text(Some(first)))
             .chain([table.units[when.columns()[when.columns().len() - 1]].as_str()]);
+        // An abbreviation such as CET does not say whether the clocks change.
+        let is_clear = |unit: &str| {
+            (unit.contains(['/', '+', '-']) || ["UTC", "GMT"].contains(&unit)) && dates::zone(unit).is_ok()
+        };
         let is_zone = |unit: &&str| {
             unit.len() >= 3
-                && (unit.chars().all(|c| c.is_ascii_uppercase() || c == '/') && unit.ends_with(['T', 'C'])
+                && (is_clear(unit)
+                    || unit.chars().all(|c| c.is_ascii_uppercase() || c == '/') && unit.ends_with(['T', 'C'])
                     || unit.starts_with("UTC")
-                    || unit.eq_ignore_ascii_case("local"))
+                    || unit.to_lowercase().contains("local"))
         };
         let zone = match (&layout.time_zone, stated.find(is_zone)) {
             (Some(zone), _) => dates::zone(zone)?,
-            (None, Some(zone)) if zone.starts_with("UTC") || zone == "GMT" => dates::zone(zone)?,
+            (None, Some(zone)) if is_clear(zone) => dates::zone(zone)?,
             (None, Some(zone)) => {
                 bail!(Invalid, "{header}: the times are in {zone:?}; say what that is with --time-zone")
             }
@@ -255,10 +292,9 @@ impl Columns {
                 && self.place.all().iter().all(Option::is_none);
         if let (None, None, &[column]) = (self.wide, self.variable, &self.values[..]) {
             let (title, is_chosen) = (&table.titles[column], layout.columns("value").next().is_some());
-            let is_alone =
-                table.names.len() == self.when.columns().len() + 1 + usize::from(self.sigma.is_some());
-            let may_be_station =
-                needs_place && is_alone && layout.variable.is_none() && table.names[column] != "value";
+            let is_alone = table.names.iter().filter(|name| !layout.ignores(name)).count()
+                == self.when.columns().len() + 1 + usize::from(self.sigma.is_some());
+            let may_be_station = needs_place && is_alone && table.names[column] != "value";
             self.wide = match sink.variable_of_lone(title, is_chosen || may_be_station) {
                 Some(_) => Some(Wide::Variables),
                 None => may_be_station.then_some(Wide::Stations),
@@ -266,7 +302,7 @@ impl Columns {
         }
         if needs_place && self.wide != Some(Wide::Stations) && self.variable.is_none() {
             sink.reading.warnings.push(format!(
-                "{}: no column gives a place; name one with --column station=NAME (the header has {:?})",
+                "{}: no column gives a place; name one with --column station=NAME, or say --wide stations (the header has {:?})",
                 table.place(table.header_line),
                 table.titles
             ));

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use jiff::Timestamp;
 
-use super::layout::{Known, Layout};
+use super::layout::{Known, Layout, Wide};
 use super::table::{Reader, Row};
 use super::{dart, netcdf, observation_table, text};
 use crate::error::{Context, Error, Kind, Result, error};
@@ -98,13 +98,13 @@ pub(super) struct Sink<'a> {
 impl Sink<'_> {
     /// The variable that a file's only values are of, if their title says so.
     pub fn variable_of_lone(&mut self, title: &str, is_chosen: bool) -> Option<String> {
-        let (layout, mut name) = (self.layout, title.to_string());
-        layout.renamed(&mut name);
+        let (layout, name) = (self.layout, self.layout.renamed(title).unwrap_or(title));
         if name.eq_ignore_ascii_case("value") || layout.variable.is_some() {
             return None;
         }
         let Some(Known { variables, quantities, .. }) = &layout.system else { return Some(title.into()) };
-        if variables.iter().any(|variable| variable.eq_ignore_ascii_case(&name)) || quantities.contains(&name)
+        if variables.iter().any(|variable| variable.eq_ignore_ascii_case(name))
+            || quantities.iter().any(|quantity| quantity == name)
         {
             return Some(title.into());
         }
@@ -120,30 +120,43 @@ impl Sink<'_> {
 
     /// `column` is what the file calls the value.
     pub fn take(&mut self, line: u64, column: &str, mut report: Report) -> Result<()> {
-        let layout = self.layout;
-        [&report.variable, &report.place.station].into_iter().for_each(|name| self.reading.saw(name));
-        if layout.ignores(&report.variable) || layout.ignores(&report.place.station) {
+        let (layout, mut former) = (self.layout, [None, None]);
+        let defaults = [&layout.variable, &layout.station];
+        for ((name, default), former) in
+            [&mut report.variable, &mut report.place.station].into_iter().zip(defaults).zip(&mut former)
+        {
+            let new = layout.renamed(name).or(default.as_deref().filter(|_| name.is_empty()));
+            *former = new.map(|new| std::mem::replace(name, new.into()));
+        }
+        // A setting may name any of these.
+        let [old_variable, old_station] = former.each_ref().map(|name| name.as_deref().unwrap_or_default());
+        let names = [&report.place.station, old_station, &report.variable, old_variable, column];
+        names.iter().for_each(|name| self.reading.saw(name));
+        if names[..4].iter().any(|name| layout.ignores(name)) {
             return Ok(());
         }
-        if !layout.missing.is_empty() && layout.is_missing(column, &report.value.to_string()) {
+        // A code such as -999.9 in single precision is not that number in double.
+        let single = report.value as f32;
+        let value = Some(single)
+            .filter(|&single| {
+                f64::from(single) == report.value && single.fract() != 0.0 || single.abs() >= 1e20
+            })
+            .and_then(|single| single.to_string().parse().ok());
+        let spellings = [Some(report.value), value];
+        let is_code = |value: &f64| names.iter().any(|name| layout.is_missing(name, &value.to_string()));
+        if !layout.missing.is_empty() && spellings.iter().flatten().any(is_code) {
             report.value = f64::NAN;
-        }
-        if SENTINELS.contains(&report.value.abs()) || report.value.abs() >= 1e20 && report.value.is_finite() {
+        } else if let Some(value) = spellings
+            .into_iter()
+            .flatten()
+            .find(|value| SENTINELS.contains(&value.abs()) || value.abs() >= 1e20 && value.is_finite())
+        {
             *self
                 .suspects
-                .entry((column.into(), format!("{:?}", report.value).trim_end_matches(".0").into()))
+                .entry((column.into(), format!("{value:?}").trim_end_matches(".0").into()))
                 .or_default() += 1;
         }
-        for (name, default) in
-            [(&mut report.variable, &layout.variable), (&mut report.place.station, &layout.station)]
-        {
-            layout.renamed(name);
-            if let Some(default) = default.as_ref().filter(|_| name.is_empty()) {
-                name.clone_from(default);
-            }
-            self.reading.saw(name);
-        }
-        report.sigma = layout.sigma_of(&[&report.place.station, &report.variable, column], report.sigma);
+        report.sigma = layout.sigma_of(&names, report.sigma);
         report.place.x = report.place.x.map(|x| x * layout.x_scale.unwrap_or(1.0));
         self.reading.reports += 1;
         (self.take)(line, report)
@@ -152,9 +165,10 @@ impl Sink<'_> {
     /// A row cannot be parsed. That ends the reading, unless the layout says to go on.
     pub fn skip(&mut self, cause: Error) -> Result<()> {
         match (cause.kind, self.layout.skip_bad_rows) {
-            (Kind::Invalid, true) => {}
             // Rows that another flag would make readable are not bad ones.
-            (Kind::Invalid, false) if !cause.to_string().contains("--dates") => {
+            _ if cause.to_string().contains("--dates") => return Err(cause),
+            (Kind::Invalid, true) => {}
+            (Kind::Invalid, false) => {
                 return Err(error!(Invalid, "{cause} (--skip-bad-rows skips such rows)"));
             }
             _ => return Err(cause),
@@ -178,10 +192,21 @@ pub fn read(
     let reading = Reading { unmatched: layout.names().map(String::from).collect(), ..Reading::default() };
     let mut sink = Sink { file, layout, needs_sigma, reading, suspects: BTreeMap::new(), take };
     let letters: Vec<u8> = start.iter().copied().filter(u8::is_ascii_graphic).collect();
-    if netcdf::is_netcdf(&start) {
-        netcdf::read_observations(path, &mut sink)?;
-    } else if letters.starts_with(b"obs_sequence") {
-        dart::read(path, &mut sink)?;
+    let is_netcdf = netcdf::is_netcdf(&start);
+    if is_netcdf || letters.starts_with(b"obs_sequence") {
+        let unused = [
+            ("column", layout.column.len() > if is_netcdf { layout.columns("value").count() } else { 0 }),
+            ("wide", layout.wide == Some(Wide::Stations)),
+            ("time-zone", layout.time_zone.is_some()),
+            ("dates", layout.dates.is_some()),
+            ("time-format", layout.time_format.is_some()),
+        ];
+        for (flag, _) in unused.into_iter().filter(|flag| flag.1) {
+            sink.reading
+                .warnings
+                .push(format!("{file}: --{flag} is for tables, and has no effect on this file"));
+        }
+        (if is_netcdf { netcdf::read_observations } else { dart::read })(path, &mut sink)?;
     } else {
         observation_table::read(path, &mut sink)?;
     }
@@ -299,10 +324,6 @@ mod tests {
         let under_header = |row: &str| format!("time,index,value,sigma\n# note\n\n{row}\n2026-01-01,1,1,1\n");
         for (text, expected) in [
             (under_header("2026-01-01,1,abc,1"), "line 4: value: \"abc\" is not a number"),
-            (
-                under_header("01/02/2026,1,1,1"),
-                "line 4: time: \"01/02/2026\" may have its day or its month first",
-            ),
             (under_header("2026-01-01,1.5,1,1"), "line 4: index: 1.5 is not a whole number"),
             (under_header("2026-01-01,1,1,5,1"), "line 4: 5 cells under a header of 4"),
             (under_header("2026-01-01,1,1"), "line 4: 3 cells"),
@@ -320,9 +341,44 @@ mod tests {
             ("2026-01-01,0,1,1\ntime,index,value,sigma\n", "line 1: this looks like a row"),
             ("time,index,value\n2026-01-01,0,1", "--sigma"),
             ("time (LST),value,sigma\n2026-01-01,0,1", "--time-zone"),
+            ("time (local time),value,sigma\n2026-01-01,0,1", "--time-zone"),
+            (
+                "time,value,sigma\n01/02/2026,0,1",
+                "line 2: time: \"01/02/2026\" may have its day or its month first",
+            ),
+            ("year,month,day,time,value,sigma\n2026,1,1,01:00,0,1", "\"time\" looks like a part"),
+            ("date,hour,minute,value,sigma\n2026-01-01,01,30,0,1", "\"minute\" looks like a part"),
+            ("date,hh,mm,value,sigma\n2026-01-01,01,30,0,1", "\"hh\" looks like a part"),
+            ("year,doy,hour,value,sigma\n2026,40,1,0,1", "\"doy\" looks like a part"),
             ("time,level,flag,sigma\n2026-01-01,0,1,1", "--column value=NAME"),
         ] {
-            assert!(parse_as(text, "").err().unwrap().to_string().contains(expected), "{text}");
+            assert!(
+                parse_as(text, "skip_bad_rows = true").err().unwrap().to_string().contains(expected),
+                "{text}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_zone_in_the_header_counts() {
+        for zone in ["Europe/Amsterdam", "GMT+1", "+01:00", "UTC+1"] {
+            assert_eq!(
+                rows(format!("time ({zone}),value,sigma\n2026-01-01 02:00,3,1"), ""),
+                ["2026-01-01 01:00   3 1"]
+            );
+        }
+    }
+
+    #[test]
+    fn a_setting_may_name_the_variable_or_the_station_before_or_after_renaming() {
+        let text = "time,variable,station,value,sigma\n2026-01-01,h,W1,-999.9000244140625,1";
+        for name in ["h", "W1", "weir"] {
+            let with = |setting: String| rows(text, &format!("rename.W1 = 'weir'\n{setting}"));
+            assert_eq!(
+                with(format!("missing.{name} = -999.9\nsigma.{name} = 5")),
+                ["2026-01-01 00:00 h weir NaN 5"]
+            );
+            assert!(with(format!("ignore = '{name}'")).is_empty());
         }
     }
 

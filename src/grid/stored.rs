@@ -37,6 +37,7 @@ impl Grid {
             };
             let (elements, mut last, mut count) =
                 ((0..self.size()).filter(|&i| self.variable(i) == variable).collect::<Vec<_>>(), None, 0);
+            let mut is_by_order = false;
             dataset.each(name, &mut |sample| {
                 last = last.max(sample.time);
                 Ok(())
@@ -48,6 +49,7 @@ impl Grid {
                 count += 1;
                 let (member, targets) = match self.locate(own, &place) {
                     _ if place == Place::default() => {
+                        is_by_order = true;
                         ((count - 1) / elements.len(), vec![elements[(count - 1) % elements.len()]])
                     }
                     // A pole is a whole row of elements.
@@ -73,6 +75,15 @@ impl Grid {
                 targets.into_iter().for_each(|element| states.column_mut(member)[element] = value);
                 Ok(())
             })?;
+            let (members, sizes) = (count / elements.len(), dataset.free_sizes(name)?);
+            if is_by_order && !(0..=sizes.len()).any(|end| sizes[..end].iter().product::<usize>() == members)
+            {
+                bail!(
+                    Invalid,
+                    "{name:?} has the shape {sizes:?} and no coordinates, so it must have any members first, and then {} values",
+                    elements.len()
+                );
+            }
         }
         match states
             .iter()

@@ -84,10 +84,7 @@ impl Inflating {
         steps: &[Observed],
     ) {
         let mut is_observed = vec![false; problem.grid.variables().len()];
-        steps
-            .iter()
-            .flat_map(Observed::sites)
-            .for_each(|site| is_observed[problem.grid.site_variable(site)] = true);
+        steps.iter().for_each(|observed| observed.mark_variables(&problem.grid, &mut is_observed));
         let growth = self.growth.get_or_insert_with(|| Block::column_of(vec![1.0; problem.size()]));
         let mut factors = anomalies.row_norms();
         for (i, factor) in factors.iter_mut().enumerate() {
@@ -115,5 +112,33 @@ impl Inflating {
         self.growth
             .into_iter()
             .fold(checkpoint, |checkpoint, growth| checkpoint.with(Checkpoint::GROWTH, growth))
+    }
+}
+
+/// Inflation of a covariance that a smoother carries. That never forms the spread which the window
+/// would have ended with unobserved, so an element's fall over the cycle stands for what the update took.
+pub struct Carrying {
+    growth: Vec<f64>,
+    /// The norm of each row, once inflated.
+    norms: Vec<f64>,
+}
+
+impl Carrying {
+    pub fn inflate(root: &mut Block, factor: f64, prior: &Checkpoint) -> Self {
+        let mut growth =
+            prior.get(Checkpoint::GROWTH).map_or_else(|| vec![1.0; root.rows()], |growth| growth.to_vec());
+        let factors: Vec<f64> =
+            growth.iter().map(|growth| factor.min((MOST_GROWTH / growth).max(1.0))).collect();
+        vector::scale_each(root, &factors);
+        vector::scale_each(&mut growth, &factors);
+        Self { growth, norms: root.row_norms() }
+    }
+
+    pub fn remember(mut self, checkpoint: Checkpoint) -> Checkpoint {
+        let after = checkpoint.get(Checkpoint::CARRIED).map(Block::row_norms).unwrap_or_default();
+        for ((growth, before), after) in self.growth.iter_mut().zip(self.norms).zip(after) {
+            *growth = (*growth * (after / before).min(1.0)).max(1.0);
+        }
+        checkpoint.with(Checkpoint::GROWTH, Block::column_of(self.growth))
     }
 }

@@ -34,7 +34,12 @@ struct Kalman {
 }
 
 fn read(table: &Table, problem: &Problem, form: Form) -> Result<Box<dyn Method>> {
-    problem.background.warn_of_what_a_filter_ignores();
+    if matches!(form, Form::Full(Some(_))) {
+        problem.background.warn_of_an_unused_ensemble();
+        problem.background.warn_if_not_carried();
+    } else {
+        problem.background.warn_of_what_a_filter_ignores();
+    }
     problem.require_adjoints(!matches!(form, Form::Seek { .. }))?;
     if problem.background.covariance.is_none() && problem.background.ensemble.is_none() {
         bail!(Invalid, "a Kalman filter needs `background.covariance` or `background.ensemble`");

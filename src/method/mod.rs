@@ -52,6 +52,11 @@ pub trait Method: Send + Sync {
     /// What a forecast from this checkpoint starts with. `cycle` is the first that has not run.
     fn outlook(&self, problem: &Problem, from: &Checkpoint, cycle: u64) -> Result<forecast::Outlook>;
 
+    /// Whether every cycle starts from `background.covariance`, whatever the last one's spread was.
+    fn has_fixed_background(&self) -> bool {
+        false
+    }
+
     /// Whether it heeds [`Observed::huber`](crate::observation::Observed::huber).
     fn takes_huber_norm(&self) -> bool {
         false

@@ -161,6 +161,14 @@ impl Background {
         self.warn_if_not_carried();
     }
 
+    pub(super) fn warn_of_an_unused_ensemble(&self) {
+        if self.ensemble.is_some() {
+            tracing::warn!(
+                "this method starts from background.covariance, and has no use for the spread of background.ensemble"
+            );
+        }
+    }
+
     pub(super) fn warn_if_not_carried(&self) {
         if self.carry == Some(false) {
             tracing::warn!("this method always carries its covariance, whatever background.carry says");

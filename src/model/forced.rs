@@ -84,10 +84,16 @@ pub fn wrap(dynamics: Dynamics, table: &Table, clock: &Clock) -> Result<Dynamics
     if mean.is_none() && forcing.is_none() {
         return Ok(dynamics);
     }
-    let first = mean.as_ref().map_or(Ok(vec![0.0; size]), |mean| clock(0).map(|time| mean.at(time)))?;
+    let start: super::Start = match &mean {
+        Some(mean) => {
+            let first = mean.at(clock(0)?);
+            Box::new(|_: &_| Ok(first))
+        }
+        None => dynamics.start,
+    };
     Ok(Dynamics {
         model: Box::new(Forced { free: dynamics.model, size, clock: clock.clone(), mean, forcing }),
-        start: Box::new(|_| Ok(first)),
+        start,
         ..dynamics
     })
 }

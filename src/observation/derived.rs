@@ -54,6 +54,16 @@ impl Function {
             Self::Speed => (x.hypot(y), [x, y].map(|component| component / x.hypot(y))),
         }
     }
+
+    /// How far the value moves when the inputs move by their errors, in a direction where nothing cancels.
+    pub fn spread(self, inputs: [f64; 2], errors: [f64; 2]) -> f64 {
+        let outwards = |input: f64| match self {
+            Self::Speed => input.signum(),
+            Self::Power { offset, exponent, .. } if exponent.fract() == 0.0 => (input + offset).signum(),
+            Self::Power { .. } | Self::Log { .. } => 1.0,
+        };
+        (self.at([0, 1].map(|i| inputs[i] + outwards(inputs[i]) * errors[i])).0 - self.at(inputs).0).abs()
+    }
 }
 
 pub enum Derived {
@@ -194,8 +204,7 @@ impl Derived {
         })
     }
 
-    /// Where localisation takes an observation to be, given its row: for a total, the element with
-    /// the most weight.
+    /// Where an observation is taken to be: for a total, at the element with the most weight.
     pub fn centre(&self, site: Site) -> Site {
         match self {
             Self::Total(weights) => Site::Element(

@@ -98,10 +98,14 @@ impl Instruments {
                 "localisation needs independent observation errors; remove `observation_error`, or use \"etkf\" or \"weak-4dvar\""
             );
         }
-        match self.derived.iter().find(|(_, derived)| matches!(derived, Derived::Outside(_))) {
+        match self
+            .derived
+            .iter()
+            .find(|(_, derived)| matches!(derived, Derived::Total(_) | Derived::Outside(_)))
+        {
             Some((name, _)) => bail!(
                 Invalid,
-                "the model's operator {name:?} has no place to localise about; remove method.radius, as \"etkf\" does"
+                "the quantity {name:?} has no place to localise about; remove method.radius, as \"etkf\" does"
             ),
             None => Ok(()),
         }

@@ -97,8 +97,6 @@ pub struct Observed {
 struct Network {
     /// Each observation's site, sigma, and derived quantity if it is of one.
     sites: Vec<(Site, f64, Option<usize>)>,
-    /// The sites that say where each is.
-    centres: Vec<Site>,
     operator: Sparse,
     /// The rows that `operator` leaves empty.
     nonlinear: Vec<(usize, Row)>,
@@ -148,15 +146,8 @@ impl Observed {
             .map(|correlation| correlation.factorise(grid.metric(), observations, &positions))
             .transpose()?;
         let inverse_sigma = sites().map(|site| site.1.recip()).collect();
-        let network = Network {
-            sites: sites().collect(),
-            centres,
-            operator,
-            nonlinear,
-            inverse_sigma,
-            cholesky,
-            positions,
-        };
+        let network =
+            Network { sites: sites().collect(), operator, nonlinear, inverse_sigma, cholesky, positions };
         Ok(Self::of(network.into(), values, step))
     }
 
@@ -188,10 +179,14 @@ impl Observed {
             let (mut states, mut both) = (mean.repeat(2), vec![0.0; 2 * self.len()]);
             vector::add(&mut states[mean.len()..], 1.0, std);
             self.predict(&states, &mut both)?;
-            self.network
-                .nonlinear
-                .iter()
-                .for_each(|&(i, _)| spread[i] = (both[i] - both[self.len() + i]).abs());
+            for (i, row) in &self.network.nonlinear {
+                spread[*i] = match row {
+                    Row::Function(function, inputs) => {
+                        function.spread(inputs_of(inputs, mean), inputs_of(inputs, std))
+                    }
+                    _ => (both[*i] - both[self.len() + i]).abs(),
+                };
+            }
         }
         Ok(spread)
     }
@@ -255,14 +250,10 @@ impl Observed {
                     .collect::<Vec<_>>(),
             );
         }
-        let (sites, centres, positions) = (
-            vec![(Site::Element(0), 1.0, None); count],
-            vec![Site::Element(0); count],
-            vec![Position::default(); count],
-        );
+        let (sites, positions) =
+            (vec![(Site::Element(0), 1.0, None); count], vec![Position::default(); count]);
         let network = Network {
             sites,
-            centres,
             operator,
             nonlinear: Vec::new(),
             inverse_sigma: vec![1.0; count],
@@ -276,8 +267,15 @@ impl Observed {
         &self.network.positions
     }
 
-    pub fn sites(&self) -> impl Iterator<Item = Site> {
-        self.network.centres.iter().copied()
+    /// Sets the mark of each of the grid's variables that is seen. An outside operator may see any.
+    pub fn mark_variables(&self, grid: &Grid, marks: &mut [bool]) {
+        let mut mark =
+            |stencil: &[(usize, f64)]| stencil.iter().for_each(|entry| marks[grid.variable(entry.0)] = true);
+        (0..self.len()).for_each(|i| mark(self.network.operator.row(i)));
+        for (_, row) in &self.network.nonlinear {
+            let Row::Function(_, inputs) = row else { return marks.fill(true) };
+            inputs.iter().for_each(|stencil| mark(stencil));
+        }
     }
 
     pub fn sigma(&self) -> impl Iterator<Item = f64> {
@@ -382,11 +380,13 @@ impl Observed {
         self.derivative().add_transpose(departures, out);
     }
 
-    /// Feeds the hasher with `H` and the sigmas, but not `y`.
+    /// Feeds the hasher with `H` and `R`, but not `y`.
     pub fn hash_network(&self, hasher: &mut blake3::Hasher) {
         let mut words = vec![self.len() as u64];
         for (i, inverse_sigma) in self.network.inverse_sigma.iter().enumerate() {
-            words.extend([inverse_sigma.to_bits(), self.derivative().row(i).len() as u64]);
+            // Errors are correlated only within a quantity.
+            let quantity = self.network.sites[i].2.map_or(u64::MAX, |derived| derived as u64);
+            words.extend([inverse_sigma.to_bits(), quantity, self.derivative().row(i).len() as u64]);
             words.extend(
                 self.derivative()
                     .row(i)

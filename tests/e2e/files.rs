@@ -5,7 +5,7 @@ use std::fmt::Write;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::harness::{Csv, Daemon, Folder, Output, STILL, assert_close, assert_mentions, hour};
+use crate::harness::{Csv, Daemon, Folder, Output, STILL, assert_close, assert_mentions, hour, observations};
 
 const STATIONS: &str = "cycle = { start = 2026-01-01, step = '1h' }
 grid = { kind = 'points', file = 'points.csv' }
@@ -191,4 +191,19 @@ fn a_fit_recovers_a_known_autoregression_through_gaps() {
 
     folder.write("history.csv", "time,A\n2026-01-01,1\n2026-01-02,2\n");
     folder.varcast("fit history.csv --out short").fails(&["at least 20"]);
+}
+
+#[test]
+fn a_failed_run_keeps_its_finished_steps_and_no_earlier_forecast() {
+    let system = STILL
+        .replace("grid = { kind = 'line', size = 3 }", "")
+        .replace("'persistence'", "'lorenz96'")
+        .replace("weak-4dvar", "3dvar");
+    let folder = Folder::with(&system, &observations([(1, 0, 1.0, 1.0)]));
+    folder.try_run("--format netcdf --lead 1h").ok();
+    folder.write("observations.csv", observations([(3, 0, 1e59, 1e-3), (3, 2, -1e59, 1e-3)]));
+    folder.try_run("--format netcdf --lead 1h").fails(&["cycle 1"]);
+    // The classic format counts its records in bytes 4 to 8.
+    let records = |name: &str| std::fs::read(folder.path(name)).unwrap()[7];
+    assert_eq!(["out/analysis.nc", "out/forecast.nc"].map(records), [3, 0]);
 }

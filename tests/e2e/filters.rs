@@ -194,3 +194,15 @@ fn a_flow_dependent_covariance_beats_the_best_static_one() {
         assert!(run(&format!("--set {flags}")) < best, "{flags}");
     }
 }
+
+#[test]
+fn a_carried_covariance_is_inflated_in_full_where_it_is_observed_and_within_limits_elsewhere() {
+    let folder = Folder::with(STILL, &observations((1..=150).map(|step| (step, 0, 1.0, 1.0))));
+    for method in ["--set method.kind=kalman-smoother", "--set background.carry=true"] {
+        let std =
+            folder.run(&format!("--set cycle.window=1 --set method.inflation=1.1 {method}")).numbers("std");
+        // The steady variance solves 1 / p = 1 / (1.21 p) + 1.
+        assert_close(&std[std.len() - 3..], &[(1.0f64 - 1.0 / 1.21).sqrt(), 4.0, 4.0], 1e-9);
+        assert_eq!(folder.csv("out/cycles.csv").numbers("inflation")[9], 1.1);
+    }
+}

@@ -1,6 +1,6 @@
 //! Users' own grids, forcing and observation operators, against answers worked out by hand.
 
-use crate::harness::{Folder, assert_close};
+use crate::harness::{Folder, STILL, assert_close, hour, observations};
 
 const CYCLE: &str = "cycle = { start = 2026-01-01, step = '1h' }\n";
 
@@ -125,4 +125,39 @@ fn either_spelling_of_a_longitude_and_any_at_a_pole_are_one_place() {
         &[(-chord([80.0, -10.0], [80.0, 10.0]) / 500.0).exp()],
         1e-9,
     );
+}
+
+#[test]
+fn a_total_has_no_place_to_localise_about() {
+    let folder = Folder::with(STILL, &observations([(1, 0, 1.0, 1.0)]));
+    folder
+        .try_run("--set observed.total={kind='sum',weights=1} --set method={kind='letkf',radius=2}")
+        .fails(&["\"total\" has no place"]);
+}
+
+#[test]
+fn a_forcing_of_zero_changes_nothing() {
+    let folder = Folder::with(STILL, &observations([(1, 0, 1.0, 1.0)]));
+    folder.write("zero.csv", format!("time,a,b,c,d\n{},0,0,0,0\n{},0,0,0,0\n", hour(0), hour(9)));
+    let flags = "--set grid= --set background.state= --set model={kind='advection',size=4}";
+    let free = folder.run(flags).numbers("mean");
+    assert!(free[2] > 1.0);
+    assert_close(&folder.run(&format!("{flags} --set model.forcing=zero.csv")).numbers("mean"), &free, 1e-12);
+}
+
+#[test]
+fn a_cached_std_follows_which_errors_are_correlated() {
+    let system = format!(
+        "{}observed.same = {{ kind = 'sum', of = ['u'] }}\nobservation_error = {{ kind = 'soar', length = 20 }}",
+        STILL
+            .replace("size = 3", "size = 2, variables = ['u']")
+            .replace("window = 2", "window = 1")
+            .replace("weak-4dvar", "3dvar")
+    );
+    let rows = [(1, "u", 0), (1, "u", 1), (2, "same", 0), (2, "u", 1)]
+        .map(|(step, name, x)| format!("{},{name},{x},1,1\n", hour(step)));
+    let std = Folder::with(&system, &format!("time,variable,x,value,sigma\n{}", rows.concat()))
+        .run("")
+        .numbers("std");
+    assert_close(&std[4..], &[0.5f64.sqrt(); 2], 1e-9);
 }

@@ -75,3 +75,17 @@ async fn streams_have_limits_and_watchers_do_not_lock_out_pushes() {
         assert_eq!(status.code(), Code::ResourceExhausted);
     }
 }
+
+#[test]
+fn statistics_by_station_have_a_limit() {
+    let folder = Folder::with(
+        &STILL.replace("'weak-4dvar'", "'etkf', members = 2 }").replace("method.kind", "method = { kind"),
+        "",
+    );
+    let daemon = folder.serve("");
+    let rows =
+        (0..=200_000).map(|station| format!("{},s{station},0,1,1\n", hour(if station > 0 { 1 } else { 3 })));
+    daemon.push(&format!("time,station,index,value,sigma\n{}", rows.collect::<String>()), "--advance").ok();
+    assert!(daemon.varcast("statistics --by-station --last-cycle 0").ok().stdout.lines().count() > 200_000);
+    daemon.varcast("statistics --by-station").fails(&["limit of 200000 stations"]);
+}

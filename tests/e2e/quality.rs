@@ -124,3 +124,34 @@ fn with_gross_errors_the_background_check_keeps_the_error_near_the_clean_run_s()
         assert!(checked < 1.15 * clean && spoilt > 1.5 * clean, "{file}: {clean} {spoilt} {checked}");
     }
 }
+
+#[test]
+fn the_background_check_allows_for_the_covariance_that_the_method_uses() {
+    // Each departure is 0.3 of the fixed B's sigma, and 30 of the last analysis's.
+    let folder = Folder::with(STILL, &observations((1..=8).map(|step| (step, 0, 0.3 * step as f64, 0.01))));
+    for method in ["3dvar", "weak-4dvar"] {
+        folder.run(&format!("--set cycle.window=1 --set quality.background=4 --set method.kind={method}"));
+        assert_eq!(folder.csv("out/cycles.csv").sum("rejected"), 0.0, "{method}");
+    }
+    folder
+        .try_run("--set quality.huber=2 --set observation_error={kind='soar',length=2}")
+        .fails(&["independent"]);
+}
+
+#[test]
+fn a_speed_is_judged_and_inflated_alike_in_every_direction() {
+    let system = "cycle = { start = 2026-01-01, step = '1h' }
+        grid = { kind = 'line', size = 2, variables = ['u', 'v'] }
+        model.kind = 'persistence'
+        background = { state = 5, covariance = { kind = 'diagonal', sigma = 2 } }
+        observed.wind = { kind = 'speed', of = ['u', 'v'] }
+        method = { kind = 'kalman', inflation = 1.1 }
+        quality.background = 4";
+    let rows: String = (1..20).map(|step| format!("{},wind,0,10,0.1\n", hour(step))).collect();
+    let folder = Folder::with(system, &format!("time,variable,x,value,sigma\n{rows}"));
+    for v in [5, -5] {
+        let std = folder.run(&format!("--set background.state={{u=5,v={v}}}")).numbers("std");
+        assert_eq!(folder.csv("out/cycles.csv").sum("rejected"), 0.0);
+        assert_close(&std[std.len() - 4..][..1], &std[std.len() - 2..][..1], 1e-9);
+    }
+}

@@ -69,7 +69,7 @@ class Function:
         try:
             returned = self.function(*arguments, **{name: clock[name] for name in self.wanted})
             result = np.asanyarray(returned)
-        except (Exception, SystemExit) as error:
+        except BaseException as error:
             raise FunctionError(f"{self.role} raised {type(error).__name__}: {error}") from error
         if result.dtype.kind not in "fiub":
             found = "None" if returned is None else f"values of type {result.dtype}"

@@ -98,6 +98,8 @@ class Model:
         linear: bool = False,
         version: str = "",
     ) -> None:
+        if not callable(step):
+            raise TypeError(f"step must be a function, and is {step!r}")
         if (tangent is None) != (adjoint is None):
             raise ValueError("give both tangent and adjoint, or neither")
         self._size = size = _positive(size)

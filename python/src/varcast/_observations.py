@@ -19,7 +19,7 @@ def name(cell: Any) -> str:
 
 
 def _number(cell: Any) -> float | None:
-    if isinstance(cell, str) and cell.strip().upper() in ("", "NA", "NAN"):
+    if isinstance(cell, str) and cell.strip().upper() in ("", "NA", "NAN", "M", "MM"):
         return None
     try:
         return float(cell)
@@ -42,6 +42,8 @@ _PLACE: dict[str, Callable[[Any], object]] = {
     "lat": _number,
     "lon": _number,
 }
+# These tell apart measurements at one place.
+_LEVELS = ("depth", "altitude", "elevation")
 _COLUMNS: dict[str, Callable[[Any], object]] = {
     "time": to_timestamp,
     "value": _number,
@@ -49,6 +51,7 @@ _COLUMNS: dict[str, Callable[[Any], object]] = {
     "variable": name,
     "source": name,
     **_PLACE,
+    **dict.fromkeys(_LEVELS, name),
 }
 
 
@@ -92,6 +95,12 @@ def batches(frame: pd.DataFrame, system: str) -> Iterator[wire.PushObservationsR
     columns = {key: _parse(key, column, frame.index) for key, column in _columns(frame).items()}
     place = {key: columns.pop(key) for key in _PLACE if key in columns}
     count = len(frame)
+    levels = [(key, columns.pop(key)) for key in _LEVELS if key in columns]
+    for key, cells in levels[:1]:
+        sources = zip(columns.get("source", [None] * count), cells, strict=True)
+        columns["source"] = [
+            f"{source or ''} {key}={cell}".strip() if cell else source for source, cell in sources
+        ]
 
     def observation(row: int) -> wire.Observation:
         return wire.Observation(

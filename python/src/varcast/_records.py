@@ -55,6 +55,8 @@ class System:
     window_steps: int
     state_size: int
     variables: tuple[str, ...]
+    quantities: tuple[str, ...]
+    """What else an observation's variable may be."""
     closed_windows: int
     finished_cycles: int
     analysis_time: datetime | None
@@ -89,6 +91,7 @@ def read_system(system: wire.System) -> System:
         window_steps=system.window_steps,
         state_size=system.state_size,
         variables=tuple(system.variables),
+        quantities=tuple(system.quantities),
         closed_windows=system.closed_window_count,
         finished_cycles=system.finished_cycle_count,
         analysis_time=to_datetime(system.analysis_time) if system.HasField("analysis_time") else None,

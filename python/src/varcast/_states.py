@@ -18,6 +18,8 @@ _UNITS = {"lat": {"units": "degrees_north"}, "lon": {"units": "degrees_east"}}
 
 def each(items: object) -> list[Any]:
     """One thing stands for a list of it."""
+    if getattr(items, "ndim", None) == 0:
+        return [np.asarray(items).item()]
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str | Mapping) else [items]
 
 

@@ -68,6 +68,10 @@ struct Coordinate {
     strides: Vec<usize>,
 }
 
+fn free_axes(coordinates: &[Coordinate], count: usize) -> impl Iterator<Item = usize> {
+    (0..count).filter(|&axis| coordinates.iter().all(|coordinate| coordinate.strides[axis] == 0))
+}
+
 pub struct Dataset {
     file: NcFile,
     /// Compression aside, a file cannot hold many more values than it has bytes.
@@ -214,6 +218,13 @@ impl Dataset {
         Ok(coordinates)
     }
 
+    /// The sizes of a variable's dimensions that are neither time nor place.
+    pub fn free_sizes(&self, name: &str) -> Result<Vec<usize>> {
+        let variable = self.file.variable(name).map_err(damaged)?;
+        let (coordinates, sizes) = (self.coordinates(variable)?, variable.shape());
+        Ok(free_axes(&coordinates, sizes.len()).map(|axis| sizes[axis] as usize).collect())
+    }
+
     /// Shows `visit` every value of a variable, in the file's order. Missing ones are NaN.
     pub fn each(&self, name: &str, visit: &mut dyn FnMut(Sample) -> Result<()>) -> Result<()> {
         let variable = self.file.variable(name).map_err(damaged)?;
@@ -241,9 +252,7 @@ impl Dataset {
                     _ => place.lon = number,
                 }
             }
-            for axis in (0..sizes.len())
-                .filter(|&axis| coordinates.iter().all(|coordinate| coordinate.strides[axis] == 0))
-            {
+            for axis in free_axes(&coordinates, sizes.len()) {
                 sample.rest = sample.rest * sizes[axis] as usize + indices[axis];
             }
             visit(sample)?;
@@ -258,7 +267,7 @@ impl Dataset {
     }
 }
 
-/// Every data variable that has a time. With only one, its reports name no variable.
+/// Every data variable that has a time.
 pub(super) fn read_observations(path: &Path, sink: &mut Sink) -> Result<()> {
     let (file, layout) = (sink.file, sink.layout);
     let dataset = std::fs::read(path).map_err(Into::into).and_then(Dataset::open).at(file)?;

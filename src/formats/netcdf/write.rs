@@ -373,13 +373,25 @@ impl NetcdfWriter {
     }
 
     pub fn finish(mut self) -> Result<()> {
-        self.flush()?;
-        if self.layout.is_none() {
+        self.flush().and_then(|()| self.count_records())
+    }
+
+    fn count_records(&mut self) -> Result<()> {
+        if self.records == 0 {
             // No dimensions, attributes or variables.
+            self.file.rewind()?;
             self.file.write_all(&[&b"CDF\x02"[..], &[0; 28]].concat())?;
         }
         self.file.seek(SeekFrom::Start(4))?;
         self.file.write_all(&self.records.to_be_bytes())?;
         Ok(self.file.flush()?)
+    }
+}
+
+/// After a failure, the file still has the times that were complete.
+impl Drop for NetcdfWriter {
+    fn drop(&mut self) {
+        let _it_may_be_incomplete = self.flush();
+        let _the_failure_is_reported = self.count_records();
     }
 }

@@ -237,6 +237,10 @@ impl Run<'_> {
         Ok((estimates, ensembles.pop().unwrap_or_default()))
     }
 
+    pub fn inflation(&self) -> f64 {
+        self.inflating.factor
+    }
+
     /// Adds what the filter needs next time to a checkpoint.
     pub fn remember(self, members: Block, checkpoint: Checkpoint) -> Checkpoint {
         self.inflating.remember(checkpoint.with(Checkpoint::MEMBERS, members))
@@ -249,7 +253,7 @@ impl Run<'_> {
         window: &Window,
     ) -> Result<Analysis> {
         let mut diagnostics = std::mem::take(&mut self.diagnostics);
-        diagnostics.inflation = self.inflating.factor;
+        diagnostics.inflation = self.inflation();
         diagnostics.cost_after = estimates
             .iter()
             .zip(&window.steps[window.first_output()..])

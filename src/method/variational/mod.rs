@@ -15,13 +15,14 @@ mod solver;
 use super::cache::Session;
 use super::ensemble::{Filter, Localisation, Scheme, members};
 use super::forecast::Outlook;
+use super::inflation::Carrying;
 use super::projection::Projection;
 use super::{Analysis, Checkpoint, Method, Problem};
 use crate::covariance::flow::{Blend, Localised, Outside};
 use crate::covariance::{self, Covariance, CovarianceRef};
 use crate::error::{Context, Result, bail};
 use crate::formats::settings::Table;
-use crate::linalg::{memory, vector};
+use crate::linalg::memory;
 use crate::observation::Window;
 use cost::Errors;
 use cycle::Cycle;
@@ -121,6 +122,9 @@ pub fn read(table: &Table, problem: &Problem, window: usize, kind: Kind) -> Resu
         "4D-Var over this window",
         "shorten cycle.window, or use \"letkf\"",
     )?;
+    if kind != Kind::Hybrid {
+        problem.background.warn_of_an_unused_ensemble();
+    }
     let fingerprint = table.root().fingerprint(&["method"]);
     if kind == Kind::KalmanSmoother {
         problem.background.warn_if_not_carried();
@@ -195,18 +199,21 @@ impl Method for Variational {
             (&Flow::Carried { inflation, .. }, Some(root)) => {
                 let mut root = root.clone();
                 // An empty window only grows the covariance, and gets no more from inflation.
-                vector::scale(
-                    &mut root,
-                    if window.steps.iter().all(|step| step.is_empty()) { 1.0 } else { inflation },
-                );
+                let factor = if window.steps.iter().all(|step| step.is_empty()) { 1.0 } else { inflation };
+                let carrying = (inflation != 1.0).then(|| Carrying::inflate(&mut root, factor, prior));
                 let carried = Covariance::of_root(root);
-                match prior.get(Checkpoint::CARRIED_BASIS) {
+                let mut analysis = match prior.get(Checkpoint::CARRIED_BASIS) {
                     Some(basis) => run(&CovarianceRef::new(Blend([
                         (1.0, &*carried),
                         (1.0, &Outside { covariance: &**fixed.background, basis }),
                     ]))),
                     None => run(&carried),
+                }?;
+                analysis.diagnostics.inflation = factor;
+                if let Some(carrying) = carrying {
+                    analysis.checkpoint = carrying.remember(analysis.checkpoint);
                 }
+                Ok(analysis)
             }
             (Flow::Hybrid { filter, localisation, weight }, _) => {
                 let (mut beside, members) = filter.start(problem, prior, window.cycle)?;
@@ -220,10 +227,15 @@ impl Method for Variational {
                 let (_, mut members) = beside.through(members, window)?;
                 members::centre_on(&mut members, analysis.checkpoint.state());
                 problem.bounds.clamp(&mut members);
+                analysis.diagnostics.inflation = beside.inflation();
                 analysis.checkpoint = beside.remember(members, analysis.checkpoint);
                 Ok(analysis)
             }
         }
+    }
+
+    fn has_fixed_background(&self) -> bool {
+        matches!(self.flow, Flow::Fixed)
     }
 
     fn takes_huber_norm(&self) -> bool {

@@ -61,6 +61,9 @@ const SMALL_ROOM: usize = 1 << 19;
 impl Settings {
     pub fn read(method: &Table, setting: Setting) -> Result<Self> {
         let (table, controls) = (method.table("preconditioner")?, setting.errors.controls(setting.steps));
+        if table.get::<String>("kind")?.is_some_and(|kind| kind == "none") {
+            return Ok(Self::default());
+        }
         let rank = table.checked("rank", "at least 1", |&rank: &usize| rank > 0)?;
         let affordable = (DEFAULT_ROOM / 8 / controls).min(20).max((SMALL_ROOM / controls).min(128));
         let automatic =

@@ -91,6 +91,8 @@ impl Solver {
             let reason;
             (name, reason) = if is_for_saddle {
                 ("saddle", "the preconditioner is one of its own")
+            } else if kind == "prior" {
+                ("state", "the preconditioner is its own")
             } else if preconditioner.exists() {
                 ("forcing", "a preconditioner is set")
             } else if size <= SMALL
