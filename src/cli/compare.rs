@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use serde::Serialize;
 
-use super::intake::Files;
+use super::files::Files;
 use super::{SystemFile, terminal};
 use crate::error::{Context, Result, bail};
 use crate::experiment::compare::{self, Outcome};

@@ -5,6 +5,7 @@ mod check;
 mod client;
 mod compare;
 mod demo;
+mod files;
 mod fit;
 mod intake;
 mod operate;

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::client::{Client, Target};
-use super::intake::Files;
+use super::files::Files;
 use super::terminal;
 use crate::error::{Context, Kind, Result, error};
 use crate::formats::layout::{Known, Layout};

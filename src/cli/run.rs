@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::intake::Files;
+use super::files::Files;
 use super::query::ProductFlags;
 use super::{SystemFile, terminal};
 use crate::cycle::{Lead, Products, Tracker, refuse_long_gap};

@@ -16,6 +16,7 @@ pub mod states;
 mod table;
 pub mod text;
 pub mod time;
+mod when;
 
 use crate::error::Error;
 
