@@ -68,6 +68,10 @@ def whole(runs: tuple[Run, ...]) -> float:
     return statistics.median(run.seconds for run in runs)
 
 
+def median(runs: tuple[Run, ...], column: str) -> float:
+    return statistics.median(run.total(column) for run in runs)
+
+
 def product(runs: tuple[Run, ...]) -> float:
     return statistics.median(run.total("hessian_seconds") / run.total("hessian_products") for run in runs)
 
@@ -98,20 +102,29 @@ def letkf(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
 
 
 def threads(varcast: Varcast, _: Path, folder: Path) -> Iterator[Result]:
-    size, steps = 20_000, 20
-    write_window(folder, size, steps)
-    for work, counted, settings in [
-        (
-            "A sketch's product",
-            counts.hessian,
-            ["method.preconditioner={kind='ritzit',rank=35}", "method.max_iterations=1"],
-        ),
-        ("The saddle-point product", counts.saddle, ["method.solver=saddle", "method.max_iterations=15"]),
-    ]:
-        one, two = map(
-            product, in_turns(*(partial(varcast.run, folder, *settings, threads=count) for count in (1, 2)))
-        )
-        yield Result(f"{work} on two threads", "one thread", one, two, counted(size * (steps + 1)))
+    def both(size: int, *settings: str) -> list[tuple[Run, ...]]:
+        write_window(folder, size, 20)
+        return in_turns(*(partial(varcast.run, folder, *settings, threads=count) for count in (1, 2)))
+
+    one, two = both(20_000, "method.preconditioner={kind='ritzit',rank=35}", "method.max_iterations=1")
+    yield Result(
+        "A sketch's product on two threads",
+        "one thread",
+        product(one),
+        product(two),
+        counts.hessian(21 * 20_000),
+    )
+    one, two = both(100_000, "method.solver=saddle", "method.max_iterations=10")
+    yield Result(
+        "The saddle-point product on two threads",
+        "one thread",
+        product(one),
+        product(two),
+        counts.saddle(21 * 100_000),
+    )
+    yield Result(
+        "Its whole GMRES solve", "one thread", median(one, "solver_seconds"), median(two, "solver_seconds")
+    )
 
 
 def ranks(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
@@ -121,8 +134,12 @@ def ranks(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]:
         return varcast.run(folder, threads=count, launcher=["env", "RAYON_NUM_THREADS=1", *MPIRUN, count])
 
     one, two = in_turns(lambda: on(1), lambda: on(2))
-    cycles = [statistics.median(run.total("seconds") for run in runs) for runs in (one, two)]
-    yield Result("LETKF on two single-threaded ranks, the cycle", "one rank", cycles[0], cycles[1])
+    yield Result(
+        "LETKF on two single-threaded ranks, the cycle",
+        "one rank",
+        median(one, "seconds"),
+        median(two, "seconds"),
+    )
     yield Result("The same, the whole `mpirun`", "one rank", whole(one), whole(two))
     with varcast.serve(folder, launcher=[*MPIRUN, 2]):
         serving = subprocess.check_output(["pgrep", "--full", f"^{varcast.binary.resolve()} serve {folder}"])
@@ -162,6 +179,12 @@ BENCHMARKS: dict[str, Callable[[Varcast, Path, Path], Iterator[Result]]] = {
 }
 
 
+def ticks() -> np.ndarray:
+    """The time that the cores have worked, and the time that a hypervisor has kept them waiting."""
+    user, nice, system, *_, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return np.array([user + nice + system, stolen])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -171,8 +194,9 @@ def main() -> None:
     parser.add_argument("only", nargs="*", help=", ".join(BENCHMARKS))
     arguments = parser.parse_args()
     print("| Work | Peer | Its time | varcast | Times as fast |\n|---|---|---|---|---|")
-    kernels = []
+    kernels, losses = [], []
     for name in arguments.only or BENCHMARKS:
+        before = ticks()
         with tempfile.TemporaryDirectory() as folder:
             for result in BENCHMARKS[name](Varcast(arguments.binary), arguments.baselines, Path(folder)):
                 times = f"{1000 * result.peer_seconds:.4g} ms | {1000 * result.seconds:.4g} ms"
@@ -181,6 +205,9 @@ def main() -> None:
                 if result.count:
                     alone = result.peer_seconds if result.peer == "one thread" else result.seconds
                     kernels.append((result.work.removesuffix(" on two threads"), result.count, alone))
+        worked, stolen = ticks() - before
+        losses.append(f"{name} {stolen / (worked + stolen):.0%}")
+    print("\nLost to the hypervisor, which hurts two threads most:", ", ".join(losses))
     arithmetic, memory = (peer(HERE / "limits.py", limit) for limit in ("arithmetic", "memory"))
     print(f"\n| Kernel, on one core | GFLOP/s | Of {arithmetic / 1e9:.0f} | GB/s | Of {memory / 1e9:.0f} |")
     print("|---|---|---|---|---|")
