@@ -22,7 +22,7 @@ import numpy as np
 from driver import Result, Run, Varcast, lorenz96, pinned, write_observations
 from service import ingestion, latency
 
-REPEATS = 9
+REPEATS, MOST_ROUNDS, QUIET = 9, 60, 0.03
 # On one machine, looking for network cards would be half of the launcher's time.
 MPIRUN = ["mpirun", "--allow-run-as-root", "--mca", "pml", "ob1", "--mca", "btl", "self,vader", "-n"]
 HERE = Path(__file__).parent
@@ -59,9 +59,32 @@ def write_window(folder: Path, size: int, steps: int) -> None:
     )
 
 
+def ticks() -> np.ndarray:
+    """The time that the cores have worked, and the time that a hypervisor has kept them waiting."""
+    user, nice, system, *_, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return np.array([user + nice + system, stolen])
+
+
+def lost_since(before: np.ndarray) -> float:
+    worked, stolen = ticks() - before
+    return float(stolen / max(worked + stolen, 1))
+
+
 def in_turns(*works: Callable[[], Run]) -> list[tuple[Run, ...]]:
-    """Each one's runs. They alternate, so that a slow spell of the machine falls on all alike."""
-    return list(zip(*([work() for work in works] for _ in range(REPEATS))))
+    """Each one's runs. They alternate, so that a slow spell of the machine falls on all alike.
+
+    On a crowded host it tries more rounds, and keeps those in which the hypervisor took least.
+    """
+    rounds: list[tuple[float, list[Run]]] = []
+    while len(rounds) < MOST_ROUNDS and sum(lost < QUIET for lost, _ in rounds) < REPEATS:
+        before = ticks()
+        runs = [work() for work in works]
+        rounds.append((lost_since(before), runs))
+    kept = sorted(rounds, key=lambda each: each[0])[:REPEATS]
+    print(
+        f"({len(rounds)} rounds; those kept lost up to {kept[-1][0]:.0%} to the hypervisor)", file=sys.stderr
+    )
+    return list(zip(*(runs for _, runs in kept)))
 
 
 def whole(runs: tuple[Run, ...]) -> float:
@@ -179,12 +202,6 @@ BENCHMARKS: dict[str, Callable[[Varcast, Path, Path], Iterator[Result]]] = {
 }
 
 
-def ticks() -> np.ndarray:
-    """The time that the cores have worked, and the time that a hypervisor has kept them waiting."""
-    user, nice, system, *_, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
-    return np.array([user + nice + system, stolen])
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -194,9 +211,8 @@ def main() -> None:
     parser.add_argument("only", nargs="*", help=", ".join(BENCHMARKS))
     arguments = parser.parse_args()
     print("| Work | Peer | Its time | varcast | Times as fast |\n|---|---|---|---|---|")
-    kernels, losses = [], []
+    kernels = []
     for name in arguments.only or BENCHMARKS:
-        before = ticks()
         with tempfile.TemporaryDirectory() as folder:
             for result in BENCHMARKS[name](Varcast(arguments.binary), arguments.baselines, Path(folder)):
                 times = f"{1000 * result.peer_seconds:.4g} ms | {1000 * result.seconds:.4g} ms"
@@ -205,9 +221,6 @@ def main() -> None:
                 if result.count:
                     alone = result.peer_seconds if result.peer == "one thread" else result.seconds
                     kernels.append((result.work.removesuffix(" on two threads"), result.count, alone))
-        worked, stolen = ticks() - before
-        losses.append(f"{name} {stolen / (worked + stolen):.0%}")
-    print("\nLost to the hypervisor, which hurts two threads most:", ", ".join(losses))
     arithmetic, memory = (peer(HERE / "limits.py", limit) for limit in ("arithmetic", "memory"))
     print(f"\n| Kernel, on one core | GFLOP/s | Of {arithmetic / 1e9:.0f} | GB/s | Of {memory / 1e9:.0f} |")
     print("|---|---|---|---|---|")

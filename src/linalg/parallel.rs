@@ -33,10 +33,10 @@ pub fn each<T: Send>(pieces: impl IntoIterator<Item = T>, work: usize, job: impl
     });
 }
 
-/// A block for a parallel loop to fill. One thread would take as long to clear it.
+/// A block for a parallel loop to fill. All threads share in clearing it, and so in its page faults.
 pub fn zeros(rows: usize, columns: usize) -> Block {
     let count = rows * columns;
-    if !worthwhile(count / 2) || rayon::current_num_threads() == 1 {
+    if !worthwhile(count / 2) {
         return Block::zeros(rows, columns);
     }
     let clear = || (0..count).into_par_iter().with_min_len(1 << 15).map(|_| 0.0).collect();
