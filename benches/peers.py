@@ -113,7 +113,8 @@ def hessian(varcast: Varcast, baselines: Path, folder: Path) -> Iterator[Result]
     for size, steps in [(80, 150), (10_000, 20), (100_000, 20)]:
         write_window(folder, size, steps)
         work = f"Hessian product, {size:,} variables, {steps} steps"
-        jax, (runs,) = peer(baselines / "hessian_jax.py", size, steps), in_turns(lambda: varcast.run(folder))
+        jax = peer(baselines / "hessian_jax.py", size, steps)
+        runs = tuple(varcast.run(folder) for _ in range(REPEATS))
         yield Result(work, "JAX", jax, product(runs), counts.hessian(size * (steps + 1)))
 
 

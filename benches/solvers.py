@@ -31,13 +31,10 @@ def low_rank(varcast: Varcast, folder: Path) -> None:
     print("|---|---|---|---|---|---|---|")
     full: list[float] = []
     for name, keys in cases.items():
-        first, all_ = (
-            [*command, "--with", f"{keys} preconditioner.kind=none max_iterations={count}"]
-            for count in (1, 20)
-        )
-        runs = json.loads(varcast.call(*all_))[0]["runs"]
+        solve = [*command, "--with", f"{keys} preconditioner.kind=none max_iterations=20"]
+        runs = json.loads(varcast.call(*solve))[0]["runs"]
         seconds = statistics.median(run["solver_seconds"] for run in runs)
-        figures = [seconds, runs[0]["solver_bytes"] / 1e6, (varcast.peak(*all_) - varcast.peak(*first)) / 1e6]
+        figures = [seconds, runs[0]["solver_bytes"] / 1e6, varcast.peak(*solve) / 1e6]
         full = full or figures
         print(f"| {name} |", *(f"{own:.3g} | {own / base:.2f} |" for own, base in zip(figures, full)))
 
