@@ -99,10 +99,10 @@ def product(runs: tuple[Run, ...]) -> float:
     return statistics.median(run.total("hessian_seconds") / run.total("hessian_products") for run in runs)
 
 
-def wall_seconds(command: list[object]) -> float:
+def wall_seconds(varcast: Varcast, *arguments: object) -> float:
     def once() -> float:
-        began, environment = time.perf_counter(), os.environ | {"RAYON_NUM_THREADS": "1"}
-        subprocess.run(list(map(str, command)), env=environment, capture_output=True, check=True)
+        began = time.perf_counter()
+        varcast.call(*arguments)
         return time.perf_counter() - began
 
     return statistics.median(once() for _ in range(REPEATS))
@@ -184,9 +184,7 @@ def twin(varcast: Varcast, _: Path, __: Path) -> Iterator[Result]:
     """varcast's time is the whole command's, and DAPPER's only that of its assimilation."""
     for name, title in [("letkf", "LETKF"), ("denkf", "DEnKF")]:
         file = HERE.parent / f"config/benchmarks/lorenz96-{name}.toml"
-        own = wall_seconds(
-            [*pinned(1), varcast.binary, "twin", file, "--cycles", 1000, "--set", "twin.lead_steps=0"]
-        )
+        own = wall_seconds(varcast, "twin", file, "--cycles", 1000, "--set", "twin.lead_steps=0")
         yield Result(
             f"1,000 cycles of Lorenz-96, {title}", "DAPPER", peer(HERE / "dapper_twin.py", name), own
         )

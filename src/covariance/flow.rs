@@ -18,7 +18,7 @@ impl<'a> Localised<'a> {
         let (mut anomalies, count) = (members.clone(), members.columns() as f64);
         let mut sum = vec![0.0; members.rows()];
         members.each_column().for_each(|member| vector::add(&mut sum, 1.0, member));
-        anomalies.each_column_mut().for_each(|member| vector::add(member, -count.recip(), &sum));
+        anomalies.add_to_columns(-count.recip(), &sum);
         vector::scale(&mut anomalies, (count - 1.0).sqrt().recip());
         Self { anomalies, localisation }
     }

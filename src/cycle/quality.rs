@@ -64,7 +64,9 @@ impl Rules {
                     (0..grid.size()).map(|element| grid.station(element)).filter(|name| !name.is_empty());
                 if let Some(spelling) = grid.spelling(&name) {
                     all.insert(spelling.into());
-                } else if let Some(nearest) = nearest(&name, stations).filter(|_| !name.starts_with('#')) {
+                } else if !name.starts_with('#')
+                    && let Some(nearest) = nearest(&name, stations)
+                {
                     tracing::warn!(
                         "{}: the grid has no station {name:?}, so it must be a source or a station off the grid; the nearest is {nearest:?}",
                         table.name(key)
@@ -247,10 +249,12 @@ fn surprises(
     observations: &[Observation],
 ) -> Result<Vec<f64>> {
     let (problem, mut surprises) = (&cycler.problem, Vec::new());
-    let mut outlook = cycler.method.outlook(problem, prior, window.cycle)?;
-    if cycler.method.has_fixed_background() {
-        outlook = Outlook::Normal { root: None, is_dense: false, with_std: true };
-    } else if let Outlook::Normal { with_std, .. } = &mut outlook {
+    let mut outlook = if cycler.method.has_fixed_background() {
+        Outlook::Normal { root: None, is_dense: false, with_std: true }
+    } else {
+        cycler.method.outlook(problem, prior, window.cycle)?
+    };
+    if let Outlook::Normal { with_std, .. } = &mut outlook {
         *with_std = true;
     }
     let mut compare = |estimate: Estimate| {

@@ -143,8 +143,8 @@ impl Sink<'_> {
             })
             .and_then(|single| single.to_string().parse().ok());
         let spellings = [Some(report.value), value];
-        let is_code = |value: &f64| names.iter().any(|name| layout.is_missing(name, &value.to_string()));
-        if !layout.missing.is_empty() && spellings.iter().flatten().any(is_code) {
+        let is_code = |text: String| names.iter().any(|name| layout.is_missing(name, &text));
+        if !layout.missing.is_empty() && spellings.iter().flatten().map(f64::to_string).any(is_code) {
             report.value = f64::NAN;
         } else if let Some(value) = spellings
             .into_iter()

@@ -296,6 +296,10 @@ impl<'a> Table<'a> {
         self.or(key, self.checked(key, "positive", |&number| number > 0.0)?, default)
     }
 
+    pub fn fraction(&self, key: &str) -> Result<Option<f64>> {
+        self.checked(key, "between 0 and 1", |part| (0.0..=1.0).contains(part))
+    }
+
     pub fn at_least(&self, key: &str, least: usize, default: Option<usize>) -> Result<usize> {
         self.or(key, self.checked(key, &format!("at least {least}"), |&count| count >= least)?, default)
     }

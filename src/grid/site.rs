@@ -68,6 +68,11 @@ impl Grid {
         })
     }
 
+    /// None, if the grid's one variable has no name.
+    pub fn named_variables(&self) -> Vec<String> {
+        self.variables.iter().filter(|name| !name.is_empty()).cloned().collect()
+    }
+
     /// The elements of a station that the grid names.
     pub fn at_station(&self, station: &str) -> &[usize] {
         match &self.layout {

@@ -75,9 +75,11 @@ impl Grid {
                 targets.into_iter().for_each(|element| states.column_mut(member)[element] = value);
                 Ok(())
             })?;
+            if !is_by_order {
+                continue;
+            }
             let (members, sizes) = (count / elements.len(), dataset.free_sizes(name)?);
-            if is_by_order && !(0..=sizes.len()).any(|end| sizes[..end].iter().product::<usize>() == members)
-            {
+            if !(0..=sizes.len()).any(|end| sizes[..end].iter().product::<usize>() == members) {
                 bail!(
                     Invalid,
                     "{name:?} has the shape {sizes:?} and no coordinates, so it must have any members first, and then {} values",

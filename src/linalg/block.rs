@@ -94,6 +94,14 @@ impl Block {
         }
     }
 
+    /// Adds `factor` times `offset` to every column.
+    pub fn add_to_columns(&mut self, factor: f64, offset: &[f64]) {
+        let work = self.len() / 4;
+        super::parallel::each(self.each_column_mut(), work, |column| {
+            super::vector::add(column, factor, offset)
+        });
+    }
+
     /// The norm of each row.
     pub fn row_norms(&self) -> Vec<f64> {
         let mut squares = vec![0.0; self.rows];

@@ -7,7 +7,7 @@ use super::{Estimate, Problem};
 use crate::covariance::{Compact, Covariance};
 use crate::error::{Result, bail};
 use crate::linalg::random::Purpose;
-use crate::linalg::{Block, memory, vector};
+use crate::linalg::{Block, memory};
 use crate::model;
 
 /// What a method knows of the error that a forecast starts with.
@@ -107,7 +107,7 @@ pub fn run(
     )?;
     let start = |count: usize| {
         let mut drawn = members::draw(problem, covariance, count, cycle, Purpose::ForecastMembers);
-        drawn.each_column_mut().for_each(|member| vector::add(member, 1.0, state));
+        drawn.add_to_columns(1.0, state);
         problem.bounds.clamp(&mut drawn);
         (Propagator::new(problem, count, cycle, Purpose::ForecastNoise), drawn)
     };

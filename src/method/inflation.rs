@@ -30,12 +30,7 @@ impl Inflation {
             Some(toml::Value::String(_)) => table.choice("inflation", &[("adaptive", None)], None)?,
             _ => Some(table.positive("inflation", Some(1.0))?),
         };
-        Ok(Self {
-            factor,
-            relaxation: table
-                .checked("relaxation", "between 0 and 1", |part| (0.0..=1.0).contains(part))?
-                .unwrap_or(0.0),
-        })
+        Ok(Self { factor, relaxation: table.fraction("relaxation")?.unwrap_or(0.0) })
     }
 
     pub fn resume(self, prior: &Checkpoint) -> Inflating {

@@ -167,9 +167,9 @@ impl Kalman {
             }
             (Form::Seek { .. }, _) => {
                 let (mut displaced, mut stepped) = (root.clone(), root);
-                displaced.each_column_mut().for_each(|column| vector::add(column, 1.0, state));
+                displaced.add_to_columns(1.0, state);
                 model::advance(&*problem.model, step, &displaced, &mut stepped)?;
-                stepped.each_column_mut().for_each(|column| vector::add(column, -1.0, next));
+                stepped.add_to_columns(-1.0, next);
                 let (basis, triangle) = dense::qr(&stepped);
                 Ok(within(&basis, triangle, noise.map(|noise| noise.restricted(&basis).root).as_ref()))
             }

@@ -12,8 +12,7 @@ struct Upwind {
 
 pub fn read(table: &Table, grid: &Table) -> Result<Dynamics> {
     let size = table.at_least("size", 2, Some(40))?;
-    let courant =
-        table.checked("courant", "between 0 and 1", |courant| (0.0..=1.0).contains(courant))?.unwrap_or(0.8);
+    let courant = table.fraction("courant")?.unwrap_or(0.8);
     let axis = Axis { size, spacing: (size as f64).recip(), periodic: true };
     Ok(super::on_own_grid(&[axis], &[], grid, || Upwind { size, courant })?
         .starting_as(|[z, _], _| 6.0 * (-50.0 * (z - 0.5).powi(2)).exp()))

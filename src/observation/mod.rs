@@ -126,7 +126,7 @@ impl Observed {
         if let Some(before) = before.filter(|before| before.network.sites.iter().copied().eq(sites())) {
             return Ok(Self::of(before.network.clone(), values, step));
         }
-        let (mut operator, mut nonlinear, mut centres) = (Sparse::new(grid.size()), Vec::new(), Vec::new());
+        let (mut operator, mut nonlinear, mut positions) = (Sparse::new(grid.size()), Vec::new(), Vec::new());
         for (i, observation) in observations.iter().enumerate() {
             let (derived, site) = (instruments.of(observation), observation.site);
             match derived
@@ -138,9 +138,8 @@ impl Observed {
                     nonlinear.push((i, row));
                 }
             }
-            centres.push(derived.map_or(site, |derived| derived.centre(site)));
+            positions.push(grid.site_position(derived.map_or(site, |derived| derived.centre(site))));
         }
-        let positions: Vec<Position> = centres.iter().map(|&site| grid.site_position(site)).collect();
         let correlation = instruments.correlation.as_ref().filter(|_| observations.len() > 1);
         let cholesky = correlation
             .map(|correlation| correlation.factorise(grid.metric(), observations, &positions))
@@ -175,18 +174,20 @@ impl Observed {
             self.network.operator.row(i).iter().map(|&(element, weight)| weight.abs() * std[element]).sum()
         };
         let mut spread: Vec<f64> = (0..self.len()).map(linear).collect();
-        if !self.is_linear() {
-            let (mut states, mut both) = (mean.repeat(2), vec![0.0; 2 * self.len()]);
+        let mut both = Vec::new();
+        if self.network.nonlinear.iter().any(|(_, row)| matches!(row, Row::Outside(..))) {
+            let mut states = mean.repeat(2);
             vector::add(&mut states[mean.len()..], 1.0, std);
+            both.resize(2 * self.len(), 0.0);
             self.predict(&states, &mut both)?;
-            for (i, row) in &self.network.nonlinear {
-                spread[*i] = match row {
-                    Row::Function(function, inputs) => {
-                        function.spread(inputs_of(inputs, mean), inputs_of(inputs, std))
-                    }
-                    _ => (both[*i] - both[self.len() + i]).abs(),
-                };
-            }
+        }
+        for (i, row) in &self.network.nonlinear {
+            spread[*i] = match row {
+                Row::Function(function, inputs) => {
+                    function.spread(inputs_of(inputs, mean), inputs_of(inputs, std))
+                }
+                _ => (both[*i] - both[self.len() + i]).abs(),
+            };
         }
         Ok(spread)
     }

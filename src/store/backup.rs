@@ -5,7 +5,7 @@ use std::path::Path;
 
 use rusqlite::{Connection, OpenFlags};
 
-use super::{Lock, RECORD, schema};
+use super::{Lock, RECORD, schema, sync_folder};
 use crate::error::{Context, Result, bail};
 
 /// One moment of a record that a daemon may be writing, as a new file.
@@ -45,6 +45,6 @@ fn copy(source: &Connection, to: &Path) -> Result<()> {
         .at(format_args!("copying to {}", to.display()))?;
     partial.as_file().sync_all().at(to.display())?;
     partial.persist_noclobber(to).map_err(|cause| cause.error).at(to.display())?;
-    let _not_every_system_can = File::open(folder).and_then(|folder| folder.sync_all());
+    sync_folder(&folder);
     Ok(())
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Lock;
+use super::{Lock, sync_folder};
 use crate::error::{Context, Error, Result, bail, catching_panics, error};
 use crate::formats::floats::{from_bytes, to_bytes};
 use crate::linalg::Block;
@@ -68,7 +68,7 @@ fn claim(folder: &Path) -> Result<()> {
         );
     }
     File::create(folder.join(MARK))?.sync_all()?;
-    let _not_every_system_can = File::open(folder).and_then(|folder| folder.sync_all());
+    sync_folder(folder);
     Ok(())
 }
 

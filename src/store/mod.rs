@@ -37,6 +37,11 @@ fn damaged(cause: impl std::fmt::Display) -> Error {
     error!(Io, "the record is damaged: {cause}")
 }
 
+/// Makes a folder's entries durable, on the systems that can.
+fn sync_folder(folder: &Path) {
+    let _not_every_system_can = File::open(folder).and_then(|folder| folder.sync_all());
+}
+
 fn blob<'a>(row: &'a rusqlite::Row, column: usize) -> Result<&'a [u8]> {
     row.get_ref(column)?.as_blob().map_err(damaged)
 }
@@ -92,10 +97,8 @@ impl Record {
         });
         let ledgers = ledgers.at(record.lock.directory.display())?;
         // A new directory's own entry must be durable before anything in it is acknowledged.
-        if let Some(parent) =
-            record.lock.directory.canonicalize()?.parent().and_then(|parent| File::open(parent).ok())
-        {
-            let _not_every_system_can = parent.sync_all();
+        if let Some(parent) = record.lock.directory.canonicalize()?.parent() {
+            sync_folder(parent);
         }
         Ok((record, ledgers))
     }

@@ -59,8 +59,11 @@ impl System {
             let (files, compare) =
                 (Layout::from_table(&top.unread("files")?).at("files")?, top.table("compare")?);
             let Problem { grid, instruments, .. } = &cycler.problem;
-            let variables = grid.variables().iter().filter(|name| !name.is_empty()).cloned().collect();
-            let known = Known { variables, quantities: instruments.names(), size: grid.size() };
+            let known = Known {
+                variables: grid.named_variables(),
+                quantities: instruments.names(),
+                size: grid.size(),
+            };
             Ok(Self {
                 files: Layout { system: Some(known), ..files },
                 cycler,

@@ -81,9 +81,7 @@ impl Twin {
             sigma: table
                 .checked("sigma", "between 1e-60 and 1e60", |sigma| (1e-60..1e60).contains(sigma))?
                 .unwrap_or(1.0),
-            gross: table
-                .checked("gross", "between 0 and 1", |share| (0.0..=1.0).contains(share))?
-                .unwrap_or(0.0),
+            gross: table.fraction("gross")?.unwrap_or(0.0),
             sensors: Sensors::read(table, cycler)?,
             lead_steps: table
                 .get::<usize>("lead_steps")?

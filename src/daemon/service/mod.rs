@@ -186,7 +186,7 @@ pub fn describe(runner: &Runner) -> v1::System {
         step: system.schedule.step.to_string(),
         window_steps: system.schedule.window as i64,
         state_size: system.problem.size() as i64,
-        variables: system.problem.grid.variables().iter().filter(|name| !name.is_empty()).cloned().collect(),
+        variables: system.problem.grid.named_variables(),
         quantities: system.problem.instruments.names(),
         closed_window_count: progress.at.closed as i64,
         finished_cycle_count: progress.at.finished as i64,

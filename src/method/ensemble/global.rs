@@ -88,7 +88,7 @@ pub fn update(ensembles: &mut [Block], departures: &Departures, scheme: Scheme) 
             .then(|| transform.gain(members, departures.perturbations.t().subcols(0, count)));
         transform.apply(members, |inverse| scheme.of_inverse(inverse));
         noise.inspect(|noise| vector::add(members, 1.0, noise));
-        members::shift(members, 1.0, &mean);
+        members.add_to_columns(1.0, &mean);
     }
     Ok(())
 }
@@ -130,6 +130,6 @@ fn update_by_inverse(members: &mut Block, departures: &Departures, scheme: Schem
     }
     let mean = members::remove_mean(members);
     *members = dense::product(members.view(), weights.view());
-    members::shift(members, 1.0, &mean);
+    members.add_to_columns(1.0, &mean);
     true
 }

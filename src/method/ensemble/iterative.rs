@@ -108,7 +108,7 @@ impl Method for Iterative {
                 dense::view(weights, count),
             );
             transform.iter().for_each(|transform| transform.shrink(&mut stack));
-            stack.each_column_mut().for_each(|member| vector::add(member, 1.0, &centre));
+            stack.add_to_columns(1.0, &centre);
             stack
         };
         for iteration in (1..=self.max_iterations).take_while(|_| !observed.is_empty()) {

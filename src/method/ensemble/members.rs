@@ -34,16 +34,10 @@ pub fn mean(members: &Block) -> Vec<f64> {
     )
 }
 
-/// Adds `factor` times `offset` to every member.
-pub fn shift(members: &mut Block, factor: f64, offset: &[f64]) {
-    let work = members.len() / 4;
-    parallel::each(members.each_column_mut(), work, |member| vector::add(member, factor, offset));
-}
-
 /// Leaves the anomalies, and returns the mean.
 pub fn remove_mean(members: &mut Block) -> Vec<f64> {
     let mean = mean(members);
-    shift(members, -1.0, &mean);
+    members.add_to_columns(-1.0, &mean);
     mean
 }
 
@@ -98,7 +92,8 @@ pub fn rotate(ensembles: &mut [Block], seed: u64, step: u64) {
 }
 
 pub fn centre_on(members: &mut Block, centre: &[f64]) {
-    shift(members, 1.0, &vector::difference(centre, &mean(members)));
+    let shift = vector::difference(centre, &mean(members));
+    members.add_to_columns(1.0, &shift);
 }
 
 /// The checkpoint's ensemble, if it has one of this size. Otherwise `count` members about its

@@ -192,7 +192,7 @@ impl Run<'_> {
         if let (Some(before), Some(members)) = (before, ensembles.last_mut()) {
             let mean = members::remove_mean(members);
             self.inflating.apply(members, &before, reached, self.problem, observed);
-            members::shift(members, 1.0, &mean);
+            members.add_to_columns(1.0, &mean);
         }
         if self.filter.rotation {
             members::rotate(ensembles, self.problem.seed, step);

@@ -80,9 +80,7 @@ impl Flow {
             ),
             (Kind::Hybrid, false) => {
                 let filter = Filter::read(table, problem, Scheme::Transform, Localisation::Optional, 10)?;
-                let weight = table
-                    .checked("weight", "between 0 and 1", |weight| (0.0..=1.0).contains(weight))?
-                    .unwrap_or(0.5);
+                let weight = table.fraction("weight")?.unwrap_or(0.5);
                 Self::Hybrid {
                     localisation: covariance::localisation(&problem.grid, filter.radius)
                         .at(table.name("radius"))?,
